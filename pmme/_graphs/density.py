@@ -1,0 +1,21 @@
+"""The log-spline density."""
+
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+
+from pmme._types import Tensor
+
+
+def peak(log_values: Tensor) -> Tensor:
+    """Give the maximum over the last axis, as a constant to take out before exponentiating."""
+    return disconnected_grad(pt.max(log_values, axis=-1, keepdims=True))
+
+
+def log_normalise(log_values: Tensor, log_weights: Tensor = 0.0) -> Tensor:
+    """Shift log values so that their weighted sum over the last axis is 1.
+
+    PyTensor's `logsumexp` is only stable after a rewrite, which not every back end applies.
+    """
+    terms = log_values + log_weights
+    top = peak(terms)
+    return log_values - (top + pt.log(pt.exp(terms - top).sum(axis=-1, keepdims=True)))

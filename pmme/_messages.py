@@ -1,0 +1,54 @@
+"""The package's warnings, and the phrases that its errors share."""
+
+import inspect
+import numbers
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver or sampler did not converge, so its result should not be trusted."""
+
+
+class DataWarning(UserWarning):
+    """Something about the data changes or limits the result."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    package = Path(__file__).parent
+    frame, level = inspect.currentframe(), 1
+    while frame and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def name_rows(labels: Iterable[Any], most: int = 8) -> str:
+    """Give "row 3", or "rows 3, 7 and 12 more"."""
+    labels = list(labels)
+    shown = ", ".join(str(label) for label in labels[:most])
+    more = f" and {len(labels) - most} more" if len(labels) > most else ""
+    return f"row{'s' if len(labels) > 1 else ''} {shown}{more}"
+
+
+def check_choice(argument: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"Unknown {argument} {value!r}. Choose from {', '.join(map(repr, choices))}."
+        )
+    return value
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_count(argument: str, value: Any, least: int, most: int | None = None) -> int:
+    whole = is_number(value) and isinstance(value, numbers.Integral)
+    if not whole or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"`{argument}` must be a whole number {span}, not {value!r}.")
+    return int(value)
