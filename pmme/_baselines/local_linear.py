@@ -1,0 +1,100 @@
+"""Local linear regression that ignores the measurement error."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from pmme._baselines.bandwidth import candidate_bandwidths, check_bandwidth
+from pmme._baselines.bins import Bins, Lattice, bin_rows
+from pmme._baselines.interface import FloatArray, Smoother
+from pmme._baselines.kernels import GAUSSIAN
+
+# Both are in units of the weight of one row at the kernel's centre.
+SLOPE_RIDGE = 0.3
+SMALLEST_WEIGHT = 0.5
+
+
+class LocalLines(NamedTuple):
+    """The fit at the bins that have data nearby, and the weight a row there has in it."""
+
+    bins: np.ndarray
+    heights: FloatArray
+    leverages: FloatArray
+
+
+def fit_lines(bins: Bins, bandwidth: float) -> LocalLines:
+    """Fit a line around each bin by Gaussian-weighted least squares."""
+    lattice = bins.lattice
+    # A convolution reads its kernel backwards, so the offsets run from high to low.
+    offsets = lattice.step * np.arange(lattice.size - 1, -lattice.size, -1)
+    kernels = np.exp(-0.5 * (offsets / bandwidth) ** 2) * offsets ** np.arange(3)[:, None]
+    moments = signal.fftconvolve(kernels, bins.counts, mode="valid", axes=1)
+    y_moments = signal.fftconvolve(kernels[:2], bins.sums, mode="valid", axes=1)
+
+    near_data = np.flatnonzero(moments[0] > SMALLEST_WEIGHT)
+    weight, sum_x, sum_xx = moments[:, near_data]
+    sum_y, sum_xy = y_moments[:, near_data]
+    mean_x = sum_x / weight
+    # The ridge flattens a line that rests on a lone cluster. Its cap spares a wide kernel's slope.
+    spread = sum_xx - mean_x * sum_x + SLOPE_RIDGE * min(bandwidth, 0.1) ** 2
+    slope = (sum_xy - mean_x * sum_y) / spread
+    return LocalLines(near_data, sum_y / weight - slope * mean_x, 1 / weight + mean_x**2 / spread)
+
+
+def corrected_aic(bins: Bins, bandwidth: float) -> float:
+    """Score a bandwidth by the criterion of Hurvich, Simonoff and Tsai (1998)."""
+    lines = fit_lines(bins, bandwidth)
+    counts, sums = bins.counts[0, lines.bins], bins.sums[0, lines.bins]
+    trace = counts @ lines.leverages
+    if trace + 2 >= bins.n:
+        return np.inf
+    residual = bins.squares.sum() - 2 * sums @ lines.heights + counts @ lines.heights**2
+    # An exact fit leaves only rounding error, which may be negative.
+    return np.log(max(residual / bins.n, 1e-14)) + (bins.n + trace) / (bins.n - trace - 2)
+
+
+class LocalLinear:
+    """A local linear fit, joined by straight lines across gaps and held level beyond the data."""
+
+    def __init__(self, bins: Bins, grid: FloatArray, bandwidth: float) -> None:
+        self._bins, self._grid = bins, grid
+        lines = fit_lines(bins, bandwidth)
+        self.bandwidth = bandwidth
+        self.values = self._on_grid(lines)
+        self.dof = float(bins.counts[0, lines.bins] @ lines.leverages)
+
+    def resample(self, rng: np.random.Generator, sd_factor: float = 1.0) -> FloatArray:
+        return self._on_grid(fit_lines(self._bins.resample(rng), self.bandwidth))
+
+    def _on_grid(self, lines: LocalLines) -> FloatArray:
+        centres = self._bins.lattice.centres[lines.bins]
+        return self._bins.in_y_units(np.interp(self._grid, centres, lines.heights))
+
+
+def naive_regression(
+    w: FloatArray, y: FloatArray, grid: FloatArray, bandwidth: float | None = None
+) -> Smoother:
+    """Estimate E[Y | W] by local linear regression, as if the readings were exact.
+
+    Parameters
+    ----------
+    w
+        The readings, on the scale where X lies in [0, 1].
+    y
+        The responses.
+    grid
+        Equally spaced points from 0 to 1.
+    bandwidth
+        The Gaussian kernel's sd. The default minimises the corrected AIC.
+
+    Returns
+    -------
+    Smoother
+    """
+    # These sums do not wrap around, so a wide kernel needs no wider lattice.
+    bins = bin_rows(Lattice.covering(w, grid), w, y)
+    if bandwidth is None:
+        widest_first = candidate_bandwidths(bins, GAUSSIAN, 50)[::-1]
+        bandwidth = min(widest_first, key=lambda candidate: corrected_aic(bins, candidate))
+    return LocalLinear(bins, grid, check_bandwidth(bandwidth))
