@@ -1,0 +1,180 @@
+"""Run PyTensor graphs as straight-line NumPy.
+
+The C and Numba back ends take up to a minute to compile these graphs, which then spend their time
+in a few array operations anyway. PyTensor's Python back end compiles at once, but reduces element
+by element and keeps state between calls. The functions made here need no compiler, serve arrays
+of any size, and hold no state, so threads may share them and an interrupt cannot corrupt them.
+"""
+
+import functools
+import operator
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
+from pytensor.scalar import Add, Cast, Mul, Second, Softplus
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Max, Sum
+
+from pmme._types import Tensor
+
+_TRACING = threading.RLock()
+
+
+def numeric(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function that builds a graph callable on NumPy arrays.
+
+    Arguments and results may be nested in lists, dicts and (named) tuples. Arrays become the
+    graph's inputs. Anything else must be hashable, and each value of it gets its own graph.
+    """
+    traced: dict[Any, tuple[Callable[..., list[Any]], Any]] = {}
+
+    @functools.wraps(build)
+    def call(*arguments: Any) -> Any:
+        arrays: list[Any] = []
+        key = _flatten(arguments, arrays, np.ndarray)
+        if key not in traced:
+            with _TRACING:
+                inputs = [pt.tensor(dtype=a.dtype.name, shape=(None,) * a.ndim) for a in arrays]
+                outputs: list[Tensor] = []
+                results = build(*_unflatten(key, iter(inputs)))
+                layout = _flatten(results, outputs, pt.TensorVariable)
+                traced[key] = _link(inputs, outputs), layout
+        run, layout = traced[key]
+        return _unflatten(layout, iter(run(*arrays)))
+
+    return call
+
+
+def _flatten(tree: Any, leaves: list[Any], leaf: type) -> tuple[Any, ...]:
+    if isinstance(tree, leaf):
+        leaves.append(tree)
+        return ("leaf", leaves[-1].ndim, leaves[-1].dtype)
+    if isinstance(tree, dict):
+        return ("dict", tuple(tree), _flatten(tuple(tree.values()), leaves, leaf))
+    if isinstance(tree, tuple | list):
+        return ("tuple", type(tree), tuple(_flatten(item, leaves, leaf) for item in tree))
+    return ("static", tree, None)
+
+
+def _unflatten(layout: tuple[Any, ...], leaves: Iterator[Any]) -> Any:
+    kind, detail, children = layout
+    if kind == "leaf":
+        return next(leaves)
+    if kind == "dict":
+        return dict(zip(detail, _unflatten(children, leaves), strict=True))
+    if kind == "tuple":
+        items = [_unflatten(child, leaves) for child in children]
+        return detail(items) if detail in (tuple, list) else detail(*items)
+    return detail
+
+
+def _link(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
+    """Schedule the graph over a list of slots, computing each distinct expression once."""
+    slot_of = {variable: slot for slot, variable in enumerate(inputs)}
+    start: list[Any] = [None] * len(inputs)
+    known: dict[Any, int] = {}
+    ones: set[int] = set()
+    steps: list[tuple[Callable[..., Any], tuple[int, ...], int]] = []
+
+    def schedule(key: Any, function: Callable[..., Any], sources: tuple[int, ...]) -> int:
+        if (key, sources) not in known:
+            known[key, sources] = len(start)
+            steps.append((function, sources, len(start)))
+            start.append(None)
+        return known[key, sources]
+
+    def find(variable: Tensor) -> int:
+        if isinstance(variable, Constant) and variable not in slot_of:
+            slot_of[variable] = known.setdefault(variable.signature(), len(start))
+            start.append(variable.data)
+            if np.array_equal(variable.data, 1):
+                ones.add(slot_of[variable])
+        return slot_of[variable]
+
+    for node in toposort(outputs, blockers=inputs):
+        sources = tuple(map(find, node.inputs))
+        if isinstance(node.op, TypeCastingOp):
+            slot_of[node.outputs[0]] = sources[0]
+            continue
+        if isinstance(getattr(node.op, "scalar_op", None), Mul):
+            # Derivatives are full of products with 1, each of which would copy a large array.
+            rest = [(v, s) for v, s in zip(node.inputs, sources, strict=True) if s not in ones]
+            if len(rest) == 1 and rest[0][0].type == node.outputs[0].type:
+                slot_of[node.outputs[0]] = rest[0][1]
+                continue
+        slot = schedule(node.op, _implement(node), sources)
+        if isinstance(node.op, DimShuffle) and sources[0] in ones:
+            ones.add(slot)
+        for position, output in enumerate(node.outputs):
+            alone = len(node.outputs) == 1
+            pick = operator.itemgetter(position)
+            slot_of[output] = slot if alone else schedule(position, pick, (slot,))
+
+    wanted = [find(output) for output in outputs]
+    last_use = {slot: step for step, (_, sources, _) in enumerate(steps) for slot in sources}
+    # Freeing each array after its last use keeps the working set in the processor's cache.
+    plan = [
+        (function, sources, target, [s for s in sources if last_use[s] == step and s not in wanted])
+        for step, (function, sources, target) in enumerate(steps)
+    ]
+
+    def run(*arrays: Any) -> list[Any]:
+        slots = [*arrays, *start[len(arrays) :]]
+        with np.errstate(all="ignore"):
+            for function, sources, target, spent in plan:
+                slots[target] = function(*[slots[source] for source in sources])
+                for source in spent:
+                    slots[source] = None
+        return [np.asarray(slots[slot]) for slot in wanted]
+
+    return run
+
+
+def _implement(node: Apply) -> Callable[..., Any]:
+    """Find NumPy's own function for the common operations, and PyTensor's for the rest."""
+    op = node.op
+    if isinstance(op, Blockwise) and op.batch_ndim(node) == 0:
+        return _implement(op.core_op.make_node(*node.inputs))
+    if isinstance(op, Elemwise) and (function := _elementwise(node)):
+        return function
+    if isinstance(op, DimShuffle) and not op.drop:
+        order = tuple(op.shuffle)
+        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        return lambda array: np.asarray(array).transpose(order)[index]
+    if isinstance(op, Sum | Max):
+        ufunc = np.add if isinstance(op, Sum) else np.maximum
+        return functools.partial(ufunc.reduce, axis=op.axis)
+    if isinstance(op, Dot):
+        return np.matmul
+
+    def perform(*arguments: Any) -> Any:
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(node, list(arguments), storage)
+        return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
+
+    return perform
+
+
+def _elementwise(node: Apply) -> Callable[..., Any] | None:
+    scalar = node.op.scalar_op
+    if isinstance(scalar, Second):
+        return lambda like, fill: np.broadcast_to(fill, np.broadcast(like, fill).shape)
+    if isinstance(scalar, Cast):
+        return functools.partial(np.asarray, dtype=node.outputs[0].dtype)
+    if isinstance(scalar, Softplus):
+        return functools.partial(np.logaddexp, 0.0)
+    if isinstance(scalar, Add | Mul) and len(node.inputs) != 2:
+        ufunc = np.add if isinstance(scalar, Add) else np.multiply
+        return lambda *terms: functools.reduce(ufunc, terms)
+    if not (spec := getattr(scalar, "nfunc_spec", None)):
+        return None
+    module, _, name = spec[0].rpartition(".")
+    return getattr(import_module(module or "numpy"), name)

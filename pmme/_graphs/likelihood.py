@@ -1,0 +1,144 @@
+"""The likelihood of the observed data, with X summed out on a grid.
+
+A cell of the data has likelihood sum_j f_U(w - x_j) p_j f(y | x_j). The MAP fits, the estimating
+equation and the sampler are all built on `mix`.
+"""
+
+import functools
+from typing import NamedTuple
+
+import pytensor.tensor as pt
+
+from pmme._graphs.density import log_normalise, peak
+from pmme._graphs.families import Family
+from pmme._types import Tensor
+
+#: The local parameter that holds the unnormalised log density of X.
+LOG_WEIGHT = "log_weight"
+
+
+class Term(NamedTuple):
+    """How a vector of coefficients adds to one local parameter, such as "eta", at each node.
+
+    It adds `nodes @ coefficients`, or its one coefficient if `nodes` is None. A term `by_row` has
+    one column of `nodes`, which it scales by `covariates @ coefficients`.
+    """
+
+    local: str
+    nodes: Tensor = None
+    by_row: bool = False
+
+
+class Design(NamedTuple):
+    """The model: its family (None for a density), its terms, and constants to add to them."""
+
+    family: Family | None
+    terms: dict[str, Term]
+    constants: dict[str, Tensor]
+
+
+class Batch(NamedTuple):
+    """Cells of data, each with a count, a row of `kernel` and an entry of `y`.
+
+    The indexes pick those for binned data. Without them, each row of the data is its own cell.
+    """
+
+    kernel: Tensor
+    counts: Tensor
+    y: Tensor = None
+    covariates: Tensor = None
+    w_index: Tensor = None
+    y_index: Tensor = None
+
+    def at_w(self, values: Tensor) -> Tensor:
+        return values if self.w_index is None else values[self.w_index]
+
+    def at_y(self, values: Tensor) -> Tensor:
+        shared = self.y_index is None or values.type.broadcastable[0]
+        return values if shared else values[self.y_index]
+
+
+class Mixture(NamedTuple):
+    """The pieces of the likelihood. The last axis of a matrix is over the nodes.
+
+    `components` holds the response's law, and `joint` each one's p_j f(y | x_j), scaled row by row
+    to avoid underflow. `likelihood` has the same scaling.
+    """
+
+    log_prior: Tensor
+    components: list[dict[str, Tensor]]
+    joint: list[Tensor]
+    likelihood: Tensor
+    log_likelihood: Tensor
+
+
+def local_parameters(design: Design, coefficients: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Give each local parameter at each node, for a row with average covariates."""
+    at = dict(design.constants)
+    for name, term in design.terms.items():
+        if term.nodes is None:
+            at[term.local] = coefficients[name][0]
+        elif not term.by_row:
+            at[term.local] = pt.dot(term.nodes, coefficients[name])[None, :]
+    return at
+
+
+def conditionals(
+    design: Design, coefficients: dict[str, Tensor], covariates: Tensor = None
+) -> tuple[Tensor, list[dict[str, Tensor]]]:
+    """Give log p_j and the components of Y given x_j, for each row of the covariates."""
+    at = local_parameters(design, coefficients)
+    log_weight = at[LOG_WEIGHT]
+    components = design.family.components(at) if design.family else []
+    for name, term in design.terms.items():
+        if term.by_row and covariates is not None:
+            shift = pt.dot(covariates, coefficients[name])[:, None] * term.nodes[:, 0]
+            if term.local == LOG_WEIGHT:
+                log_weight = log_weight + shift
+            else:
+                components = [c | {term.local: c[term.local] + shift} for c in components]
+    return log_normalise(log_weight), components
+
+
+def log_response(family: Family, y: Tensor, component: dict[str, Tensor]) -> Tensor:
+    value = family.log_prob(y, component)
+    return value + component["log_share"] if "log_share" in component else value
+
+
+def mix(design: Design, coefficients: dict[str, Tensor], batch: Batch) -> Mixture:
+    log_prior, components = conditionals(design, coefficients, batch.covariates)
+    log_joint = [log_prior]
+    if design.family:
+        y = batch.y[:, None]
+        log_joint = [log_prior + log_response(design.family, y, c) for c in components]
+    top = functools.reduce(pt.maximum, map(peak, log_joint))
+    joint = [pt.exp(part - top) for part in log_joint]
+    if batch.y_index is not None:
+        # Binned cells share their factors, so one matrix product sums out X for all of them.
+        table = pt.dot(batch.kernel, add(joint).T)
+        likelihood = table.ravel()[batch.w_index * table.shape[1] + batch.y_index]
+    elif joint[0].type.broadcastable[0]:
+        likelihood = pt.dot(batch.kernel, joint[0][0])
+    else:
+        likelihood = (batch.kernel * add(joint)).sum(axis=1)
+    total = pt.log(likelihood) + batch.at_y(top)[:, 0]
+    return Mixture(log_prior, components, joint, likelihood, total)
+
+
+def log_likelihood(design: Design, coefficients: dict[str, Tensor], batch: Batch) -> Tensor:
+    """Give each cell's log-likelihood, for one observation."""
+    return mix(design, coefficients, batch).log_likelihood
+
+
+def expect(mixture: Mixture, batch: Batch, weighted: Tensor) -> Tensor:
+    """Turn `joint` times a function of (y, x_j) into each cell's posterior times that function."""
+    return batch.at_w(batch.kernel) * (1 / mixture.likelihood)[:, None] * batch.at_y(weighted)
+
+
+def posterior(mixture: Mixture, batch: Batch) -> Tensor:
+    """Give the probability of each node, given each cell."""
+    return expect(mixture, batch, add(mixture.joint))
+
+
+def add(terms: list[Tensor]) -> Tensor:
+    return functools.reduce(pt.add, terms)

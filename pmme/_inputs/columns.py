@@ -1,0 +1,179 @@
+"""Turn whatever holds the user's values into pandas columns, and those into numbers."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmme._messages import is_number, name_rows
+from pmme._types import FloatArray
+
+
+class Reader:
+    """Reads the arguments of one call, and checks that their rows belong together."""
+
+    def __init__(self, data: Any = None) -> None:
+        if data is not None and not _is_table(data):
+            raise TypeError(
+                "`data` must be a table with named columns, such as a DataFrame or a dict, "
+                f"not {type(data).__name__}."
+            )
+        self._data = data
+        self._length: tuple[str, int] | None = None
+        self._index: tuple[str, pd.Index] | None = None
+
+    @property
+    def rows(self) -> pd.Index:
+        """The user's row labels, or positions if no argument had any."""
+        assert self._length is not None
+        return self._index[1] if self._index else pd.RangeIndex(self._length[1])
+
+    def columns(self, argument: str, source: Any) -> list[pd.Series]:
+        """Read one or several columns, given as values or by name."""
+        found = self._split(argument, source)
+        if not found:
+            raise ValueError(f"`{argument}` is empty. Give it values or column names.")
+        return [self._admit(argument, values, name) for name, values in found]
+
+    def column(self, argument: str, source: Any) -> pd.Series:
+        first, *others = self.columns(argument, source)
+        if others:
+            raise ValueError(f"`{argument}` must be one column, but has {len(others) + 1}.")
+        return first
+
+    def numbers(self, argument: str, column: pd.Series) -> FloatArray:
+        """Copy a column to floats, with NaN where a value is missing."""
+        where = describe(argument, column)
+        if column.dtype.kind in "Mmc":
+            raise TypeError(f"{where} has type {column.dtype}. Convert it to real numbers.")
+        if column.dtype.kind not in "biuf":
+            given = column.astype(object)
+            column = pd.to_numeric(given, errors="coerce")
+            if (text := (column.isna() & given.notna()).to_numpy()).any():
+                raise ValueError(
+                    f"{where} has text such as {given[text].iloc[0]!r} in "
+                    f"{name_rows(self.rows[text])}. Convert it to numbers, with NaN for a missing "
+                    "value: see `decimal` and `na_values` in pandas.read_csv."
+                )
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        check_finite(where, values, self.rows)
+        return values
+
+    def _split(self, argument: str, source: Any) -> list[tuple[Any, Any]]:
+        if isinstance(source, str):
+            return [(source, look_up(argument, source, self._data))]
+        if isinstance(source, xr.DataArray) and source.ndim == 2:
+            return [(None, source[:, k].rename(None)) for k in range(source.shape[1])]
+        if _is_table(source):
+            return [(name, look_up(argument, name, source)) for name in _names(source)]
+        if isinstance(source, list | tuple) and source:
+            named = all(isinstance(item, str) for item in source)
+            if (named and self._data is not None) or all(hasattr(item, "name") for item in source):
+                return [pair for item in source for pair in self._split(argument, item)]
+            if named and len(source) < 10:
+                look_up(argument, source[0], None)
+            if np.ndim(source[0]) == 1:
+                source = pd.DataFrame([list(row) for row in source]).to_numpy()
+        if np.ndim(source) == 2:
+            return [(None, column) for column in np.asanyarray(source).T]
+        return [(getattr(source, "name", None), source)]
+
+    def _admit(self, argument: str, values: Any, name: Any) -> pd.Series:
+        if np.ndim(values) != 1:
+            raise ValueError(
+                f"`{argument}` must be a column name or have one value for each row, but is "
+                f"{type(values).__name__} with {np.ndim(values)} dimensions."
+            )
+        if isinstance(values, xr.DataArray):
+            values = values.to_series() if values.dims[0] in values.indexes else values.to_numpy()
+        labelled = isinstance(values, pd.Series)
+        column = _as_series(values).rename(None if name in (None, "") else str(name))
+        where = describe(argument, column)
+
+        self._length = self._length or (where, len(column))
+        if len(column) != self._length[1]:
+            raise ValueError(
+                f"{where} has {len(column)} rows but {self._length[0]} has {self._length[1]}. "
+                "They need the same length: one value for each row."
+            )
+        if labelled:
+            self._index = self._index or (where, column.index)
+            if not column.index.equals(self._index[1]):
+                raise ValueError(
+                    f"{where} and {self._index[0]} have different indexes, so their rows cannot be "
+                    "paired safely. Align them in one DataFrame, or pass `.to_numpy()` to pair "
+                    "them by position."
+                )
+        return column
+
+
+def _as_series(values: Any) -> pd.Series:
+    if isinstance(values, pd.Series):
+        return values
+    if type(values).__module__.startswith("polars"):
+        if str(values.dtype).startswith("Enum"):
+            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+        kind = "category" if str(values.dtype).startswith("Categorical") else None
+        return pd.Series(values.to_numpy(), dtype=kind)
+    return pd.Series(values, copy=False)
+
+
+def _is_table(source: Any) -> bool:
+    return isinstance(source, Mapping) or hasattr(source, "columns")
+
+
+def _names(table: Any) -> list[Any]:
+    return list(table.columns if hasattr(table, "columns") else table)
+
+
+def look_up(argument: str, name: Any, table: Any) -> Any:
+    if table is None:
+        raise ValueError(
+            f"`{argument}` names the column {name!r}, but there is no `data` to find it in. "
+            "Pass `data=table`, or give numbers."
+        )
+    names = _names(table)
+    if names.count(name) > 1:
+        raise ValueError(f"`{argument}`: several columns are called {name!r}. Rename them.")
+    if name not in names and name not in getattr(table, "coords", ()):
+        known = [str(known) for known in names]
+        close = difflib.get_close_matches(str(name), known, n=1)
+        raise ValueError(
+            f"`{argument}` names the column {name!r}, which the table does not have. "
+            + (f"Did you mean {close[0]!r}? " if close else "")
+            + f"Its columns are {', '.join(known[:30])}{', ...' if len(known) > 30 else ''}."
+        )
+    return table[name]
+
+
+def describe(argument: str, column: pd.Series) -> str:
+    return f"`{argument}`" + (f" (column {column.name!r})" if column.name is not None else "")
+
+
+def check_finite(where: str, values: FloatArray, rows: pd.Index) -> None:
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"{where} is infinite in {name_rows(rows[infinite])}. Correct those values or set "
+            "them to NaN. The log of 0 is a common cause."
+        )
+
+
+def as_points(argument: str, values: Any) -> FloatArray:
+    """Read the places at which to evaluate a fit, keeping their shape."""
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return values.to_numpy(dtype=float, na_value=np.nan)
+        if values is not None:
+            return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"`{argument}` must be a number or an array of numbers, not {values!r}.")
+
+
+def check_probability(argument: str, value: Any) -> float:
+    if not is_number(value) or not 0 < value < 1:
+        raise ValueError(f"`{argument}` must be between 0 and 1, such as 0.9, not {value!r}.")
+    return float(value)

@@ -1,0 +1,130 @@
+"""Error-free covariates: numbers as they are, categories as indicator columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmme._inputs.columns import Reader, describe, look_up
+from pmme._messages import is_number, name_rows
+from pmme._types import FloatArray
+
+MAX_COLUMNS = 100
+_ARGUMENT = "covariates"
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Each covariate's name and its levels, or None if numeric. A first level is the baseline."""
+
+    levels: dict[str, list[str] | None]
+
+    @property
+    def labels(self) -> list[str]:
+        return [
+            label
+            for name, levels in self.levels.items()
+            for label in ([name] if levels is None else [f"{name}[{v}]" for v in levels[1:]])
+        ]
+
+    def encode(self, columns: list[pd.Series], reader: Reader) -> FloatArray:
+        """Build the design matrix, with NaN where a value is missing."""
+        parts = []
+        for column, levels in zip(columns, self.levels.values(), strict=True):
+            if levels is None:
+                parts.append(reader.numbers(_ARGUMENT, column)[:, None])
+                continue
+            codes, seen = pd.factorize(column)
+            position = pd.Index(levels).get_indexer([_label(value) for value in seen])
+            if (unknown := np.isin(codes, np.flatnonzero(position < 0))).any():
+                raise ValueError(
+                    f"{describe(_ARGUMENT, column)} has the level {column[unknown].iloc[0]!r} in "
+                    f"{name_rows(reader.rows[unknown])}, which the fit never saw. Use one of "
+                    f"{levels}."
+                )
+            indicators = np.eye(len(levels))[position, 1:]
+            parts.append(np.vstack([indicators, np.full(len(levels) - 1, np.nan)])[codes])
+        return np.hstack(parts)
+
+    def read_new(self, source: Any) -> FloatArray:
+        """Encode the covariates that a prediction is asked for."""
+        if isinstance(source, pd.Series) and set(self.levels) <= set(source.index):
+            source = source.to_dict()
+        reader = Reader()
+        if isinstance(source, Mapping) or hasattr(source, "columns"):
+            if isinstance(source, pd.DataFrame):
+                source = source.rename(columns=str)
+            values = [look_up(_ARGUMENT, name, source) for name in self.levels]
+            rows = max(np.size(value) if np.ndim(value) == 0 else len(value) for value in values)
+            source = {
+                name: [value] * rows if np.ndim(value) == 0 else value
+                for name, value in zip(self.levels, values, strict=True)
+            }
+        elif np.ndim(source) < 2:
+            one_row = len(self.levels) > 1
+            source = np.asarray(source, dtype=object).reshape((1, -1) if one_row else (-1, 1))
+        columns = reader.columns(_ARGUMENT, source)
+        if len(columns) != len(self.levels):
+            raise ValueError(
+                f"`covariates` has {len(columns)} columns, but the fit has {list(self.levels)}. "
+                "Pass a table with those columns."
+            )
+        return self.encode(columns, reader)
+
+
+def choose_coding(columns: list[pd.Series], kept: Any, reader: Reader) -> Coding:
+    """Decide how to code each column, from the rows that the fit will use."""
+    levels: dict[str, list[str] | None] = {}
+    for position, column in enumerate(columns):
+        name = f"z{position + 1}" if column.name is None else str(column.name)
+        if name in levels:
+            raise ValueError(f"`covariates` lists {name!r} twice. Give each column once.")
+        if not _is_categorical(column):
+            reader.numbers(_ARGUMENT, column)
+            levels[name] = None
+            continue
+        used = column[kept].astype("category").cat.remove_unused_categories().cat.categories
+        if not 2 <= len(used) <= MAX_COLUMNS:
+            raise ValueError(
+                f"{describe(_ARGUMENT, column)} has {len(used)} distinct value(s), and a category "
+                f"needs from 2 to {MAX_COLUMNS}. Leave it out, or merge its levels."
+            )
+        levels[name] = [_label(value) for value in used]
+    coding = Coding(levels)
+    if len(coding.labels) > MAX_COLUMNS:
+        raise ValueError(
+            f"`covariates` makes {len(coding.labels)} columns, and the limit is {MAX_COLUMNS}."
+        )
+    return coding
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    """Tell labels from numbers, including numbers that a stray "n/a" or "1,5" made into text."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if column.dtype.kind in "biufMmc":
+        return False
+    text = column.dropna().astype(str).str.replace(",", "").replace({"True": "1", "False": "0"})
+    return bool(pd.to_numeric(text, errors="coerce").notna().mean() <= 0.5)
+
+
+def _label(value: Any) -> str:
+    """Name a level so that 2, 2.0 and "2" are the same one."""
+    return str(int(value)) if is_number(value) and float(value).is_integer() else str(value)
+
+
+def check_rank(matrix: FloatArray, labels: list[str]) -> None:
+    if (constant := np.ptp(matrix, axis=0) == 0).any():
+        raise ValueError(
+            f"`covariates`: {labels[constant.argmax()]!r} is constant, and the curve already has "
+            "an intercept. Leave it out."
+        )
+    standard = (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
+    unexplained = np.abs(np.diag(np.linalg.qr(standard, mode="r"))) / np.sqrt(len(matrix))
+    if (redundant := unexplained < 1e-7).any():
+        raise ValueError(
+            f"`covariates`: {labels[redundant.argmax()]!r} is collinear with the columns before "
+            "it. Leave it out."
+        )

@@ -1,0 +1,171 @@
+"""The checked data of one model, in the user's units."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmme._inputs.columns import Reader
+from pmme._inputs.covariates import Coding, check_rank, choose_coding
+from pmme._inputs.errors import Errors, collapse, read_error
+from pmme._inputs.replicates import MAX_REPLICATES, Replicates
+from pmme._messages import name_rows, warn
+from pmme._types import FloatArray, IntArray
+
+MIN_ROWS = 10
+SKETCH_ROWS = 20_000
+EXTREME_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """`w` is each row's mean reading, and `rows` holds the user's labels for the rows in use.
+
+    For chunked data only a sketch of the rows is held, and `chunks` reaches all of them.
+    """
+
+    w: FloatArray
+    errors: Errors
+    rows: pd.Index
+    w_name: str = "W"
+    y: FloatArray | None = None
+    y_name: str = "Y"
+    covariates: FloatArray | None = None
+    coding: Coding | None = None
+    replicates: Replicates | None = None
+    missing: int = 0
+    set_aside: int = 0
+    chunks: Any = None
+
+    @property
+    def size(self) -> int:
+        return self.chunks.size if self.chunks else len(self.w)
+
+    def take(self, rows: Any) -> "Observations":
+        return replace(
+            self,
+            w=self.w[rows],
+            errors=self.errors.take(rows),
+            rows=self.rows[rows],
+            y=None if self.y is None else self.y[rows],
+            covariates=None if self.covariates is None else self.covariates[rows],
+        )
+
+    def sketch(self, size: int = SKETCH_ROWS) -> "Observations":
+        """Keep enough rows to set scales and draw plots from."""
+        return self.take(spread_rows(len(self.w), size)) if len(self.w) > size else self
+
+
+def spread_rows(total: int, size: int) -> IntArray:
+    """Pick rows evenly, in steps of the golden ratio so as not to follow a cycle in the data."""
+    if total <= size:
+        return np.arange(total)
+    return np.unique((np.arange(size) * (5**0.5 - 1) / 2 % 1 * total).astype(int))
+
+
+def extreme_rows(w: FloatArray) -> IntArray:
+    if len(w) <= 2 * EXTREME_ROWS:
+        return np.arange(len(w))
+    order = np.argpartition(w, [EXTREME_ROWS, -EXTREME_ROWS])
+    return np.concatenate([order[:EXTREME_ROWS], order[-EXTREME_ROWS:]])
+
+
+def read_observations(
+    w: Any, y: Any = None, *, error: Any, data: Any = None, covariates: Any = None
+) -> Observations:
+    """Check the user's arguments, and drop the rows that have a missing value."""
+    reader = Reader(data)
+    w_columns = reader.columns("w", w)
+    if len(w_columns) > MAX_REPLICATES:
+        raise ValueError(
+            f"`w` has {len(w_columns)} replicate columns, and the limit is {MAX_REPLICATES}. It "
+            "needs a row for each subject: transpose it if it is the other way round."
+        )
+    y_column = None if y is None else reader.column("y", y)
+    z_columns = [] if covariates is None else reader.columns("covariates", covariates)
+    errors = read_error(error, reader)
+    readings = [reader.numbers("w", column) for column in w_columns]
+    response = None if y_column is None else reader.numbers("y", y_column)
+
+    gaps = {"`w`": np.logical_and.reduce([np.isnan(column) for column in readings])}
+    if response is not None:
+        gaps["`y`"] = np.isnan(response)
+    if errors.sd.ndim:
+        gaps["the error `sd`"] = np.isnan(errors.sd)
+    if z_columns:
+        gaps["`covariates`"] = np.logical_or.reduce([c.isna().to_numpy() for c in z_columns])
+    missing = np.logical_or.reduce(list(gaps.values()))
+    check_enough(int((~missing).sum()), len(missing))
+    kept = ~missing if missing.any() else slice(None)
+
+    coding = matrix = None
+    if z_columns:
+        coding = choose_coding(z_columns, kept, reader)
+        matrix = coding.encode([column.where(~missing) for column in z_columns], reader)[kept]
+        check_enough(len(matrix) - matrix.shape[1], len(missing), "more than the covariates")
+        check_rank(matrix, coding.labels)
+
+    names = [str(c.name or f"reading {k + 1}") for k, c in enumerate(w_columns)]
+    means, errors, replicates = _average([r[kept] for r in readings], names, errors.take(kept))
+    if missing.any():
+        culprits = " or ".join(name for name, gap in gaps.items() if gap.any())
+        warn_missing(reader.rows[missing], len(missing), culprits)
+    return Observations(
+        w=means,
+        errors=errors,
+        rows=reader.rows[kept],
+        w_name=_join(names) if w_columns[0].name else "W",
+        y=None if response is None else response[kept],
+        y_name="Y" if y_column is None else str(y_column.name or "Y"),
+        covariates=matrix,
+        coding=coding,
+        replicates=replicates,
+        missing=int(missing.sum()),
+    )
+
+
+def _average(
+    readings: list[FloatArray], names: list[str], errors: Errors
+) -> tuple[FloatArray, Errors, Replicates | None]:
+    """Reduce each row to its mean reading, and estimate the error sd if it was left out."""
+    errors = replace(errors, sd=collapse(errors.sd))
+    unknown = bool(np.isnan(errors.sd).all())
+    if len(readings) == 1:
+        if unknown:
+            raise ValueError(
+                "The error sd is unknown, and one reading a row cannot reveal it. Give `error`, "
+                "as in `error=pmme.Normal(sd=0.3)`, or give `w` replicate columns."
+            )
+        return readings[0], errors, None
+
+    replicates = Replicates.align(np.column_stack(readings), names)
+    if unknown:
+        evidence = replicates.evidence()
+        errors = replace(errors, sd=np.array(evidence.sd), evidence=evidence)
+        if evidence.sd <= 1e-12 * np.abs(replicates.means).max():
+            errors = replace(errors, sd=np.array(0.0), evidence=None)
+            warn(
+                "The replicates in `w` agree exactly, so the error sd is taken to be 0. Check "
+                "that they are separate readings, not copies of one column."
+            )
+    if errors.sd.ndim == 0 and errors.sd > 0:
+        replicates.warn_if_spread_grows()
+    return replicates.means, replace(errors, count=collapse(replicates.counts)), replicates
+
+
+def _join(names: list[str]) -> str:
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]}, ..., {names[-1]}"
+
+
+def check_enough(complete: int, total: int, beyond: str = "") -> None:
+    if complete < MIN_ROWS:
+        raise ValueError(
+            f"Too few rows: a fit needs at least {MIN_ROWS} complete rows{beyond and ' ' + beyond}"
+            f", and there are {max(complete, 0)}, of {total} given. Check for missing values, and "
+            "that `w` has a row for each subject."
+        )
+
+
+def warn_missing(rows: Any, total: int, culprits: str) -> None:
+    warn(f"Dropped {len(rows)} of {total} rows where {culprits} is missing: {name_rows(rows)}.")

@@ -1,0 +1,162 @@
+"""The support of X: check the user's, find the missing ends, and name readings it cannot explain."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pmme._inputs.observations import SKETCH_ROWS, Observations, check_enough, extreme_rows
+from pmme._messages import is_number, name_rows, warn
+from pmme._types import FloatArray
+
+#: A reading is wildly improbable if an error that reaches it from the support is rarer than this.
+IMPROBABLE = 1e-10
+
+
+@dataclass(frozen=True)
+class Support:
+    lower: float
+    upper: float
+
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    def to_unit(self, x: FloatArray) -> FloatArray:
+        return (x - self.lower) / self.width
+
+    def from_unit(self, x: FloatArray) -> FloatArray:
+        return self.lower + self.width * x
+
+    def __str__(self) -> str:
+        return f"({self.lower:.6g}, {self.upper:.6g})"
+
+
+def settle_support(data: Observations, support: Any) -> tuple[Observations, Support]:
+    """Complete the support, and set aside the readings that are too far outside it."""
+    lower, upper = _check_ends(support)
+    sketch = data.sketch()
+    if np.ptp(data.w) <= 1e-13 * np.abs(data.w).max():
+        raise ValueError(
+            f"`w` is constant at {data.w[0]:g}, so it says nothing about X. Check the column."
+        )
+    _check_error_size(sketch, strict=lower is None or upper is None)
+
+    w = sketch.w
+    if data.size > SKETCH_ROWS:
+        extremes = data.chunks.extremes if data.chunks else data.w[extreme_rows(data.w)]
+        w = np.concatenate([w, np.setdiff1d(extremes, w)])
+    w = np.sort(w) - data.errors.bias
+    sd = float(np.median(sketch.errors.row_sd))
+    found = Support(
+        -_upper_end(-w[::-1], sd, data, -1) if lower is None else lower,
+        _upper_end(w, sd, data, 1) if upper is None else upper,
+    )
+    if found.width <= 0:
+        raise ValueError(
+            f"`support` is {support!r}, but the readings in `w` run from {w[0]:g} to {w[-1]:g}, "
+            "beyond its given end. Check that it is in the units of `w`."
+        )
+    return _set_aside(data, found, (lower, upper)), found
+
+
+def _check_ends(support: Any) -> tuple[float | None, float | None]:
+    ends = [None, None] if support is None else list(np.atleast_1d(np.array(support, object)))
+    if len(ends) != 2 or not all(e is None or (is_number(e) and np.isfinite(e)) for e in ends):
+        raise ValueError(
+            f"`support` must be (lower, upper), each a finite number or None, not {support!r}."
+        )
+    lower, upper = (None if end is None else float(end) for end in ends)
+    if lower is not None and upper is not None and lower >= upper:
+        raise ValueError(
+            f"`support` is reversed or empty: {support!r}. Give (lower, upper), the lower first."
+        )
+    return lower, upper
+
+
+def variance_of_x(w: FloatArray, error_variance: FloatArray) -> tuple[float, float]:
+    """Give the moment estimate of the variance of X, and its standard error."""
+    error_variance = np.broadcast_to(error_variance, w.shape)
+    # Rows with large errors get less say, so that a few of them cannot swamp the rest.
+    typical = max(np.subtract(*np.quantile(w, [0.84, 0.16])) / 2, 0.1 * w.std()) ** 2
+    weights = 1 / (typical + error_variance)
+    excess = (w - np.average(w, weights=weights)) ** 2 - error_variance
+    weights = weights**2 / (weights**2).sum()
+    variance = weights @ excess
+    return float(variance), float(np.linalg.norm(weights * (excess - variance)))
+
+
+def _check_error_size(data: Observations, strict: bool) -> None:
+    """Refuse an error that is larger than the spread it is part of.
+
+    With a known support, an excess that chance explains is let through: X is merely hard to see.
+    """
+    variance, error = variance_of_x(data.w, data.errors.row_sd**2)
+    sd = np.median(data.errors.row_sd)
+    if sd >= data.w.std(ddof=1) and (strict or variance < -4 * error):
+        raise ValueError(
+            f"The error sd, {sd:.3g}, is above the sd of `w`, {data.w.std(ddof=1):.3g}, which "
+            "leaves no variance for X. Check that `error` is an sd, not a variance, and is in "
+            "the units of `w`."
+        )
+
+
+def _upper_end(w: FloatArray, sd: float, data: Observations, sign: int) -> float:
+    """Estimate where X ends from the sorted readings, passing over any that stand far apart."""
+    tail = max(len(w) // 50, min(len(w) // 10, 5))
+    bulk = max(w[-1 - tail] - w[tail], 4 * sd) or np.ptp(w)
+    top = w[-1 - tail :]
+    if (apart := np.flatnonzero(np.diff(top) > bulk)).size:
+        w = w[: len(w) - tail + apart[0]]
+
+    # Tweedie's formula: X lies below a reading by sd^2 times the slope of the log density of W.
+    # A steep tail is mostly error, whereas a long one is mostly X. One sd is kept as a margin.
+    last = w[-max(5, int(len(w) ** 0.4)) :]
+    mean_excess = np.mean(last[1:] - last[0])
+    inward = np.clip(sd**2 / mean_excess - sd, 0, 2 * sd) if mean_excess > 0 else 0.0
+    inward = min(inward, (w[-1] - np.median(w)) / 2)
+
+    # The end must still leave every reading in use a plausible error.
+    readings = sign * (data.w - data.errors.bias)
+    near = np.flatnonzero((readings > w[-1] - inward - 1e-9 * bulk) & (readings <= w[-1]))
+    allowed = sign * data.errors.take(near).ppf(np.full(len(near), 0.5 + sign * 0.48))
+    return float(np.max(readings[near] - allowed, initial=w[-1] - inward))
+
+
+def reach_probability(data: Observations, support: Support) -> FloatArray:
+    """Give the chance of an error large enough to carry X from the support to each reading."""
+    unit = support.to_unit(data.w - data.errors.bias)
+    chance = np.ones(len(unit))
+    outside = np.flatnonzero((unit < -1e-12) | (unit > 1 + 1e-12))
+    errors = data.errors.take(outside)
+    gap = unit[outside] - np.clip(unit[outside], 0, 1)
+    below = replace(errors, sd=errors.sd / support.width).cdf(gap)
+    chance[outside] = np.where(gap < 0, below, 1 - below)
+    return chance
+
+
+def _set_aside(
+    data: Observations, support: Support, given: tuple[float | None, float | None]
+) -> Observations:
+    wild = reach_probability(data, support) < IMPROBABLE
+    if data.chunks:
+        rows, values = data.chunks.out_of_reach(data, support)
+    else:
+        rows, values = data.rows[wild], data.w[wild]
+    if not len(rows):
+        return data
+
+    where = (
+        f"`w` is too far outside the support {support} for its error to explain in "
+        f"{name_rows(rows)} (for example {values[0]:.6g})."
+    )
+    beyond_given = np.where(values > support.upper, given[1] is not None, given[0] is not None)
+    if beyond_given.sum() > max(5, data.size // 50) or len(rows) > data.size // 5:
+        raise ValueError(f"{where} Widen `support`, or check the units of `w` and `error`.")
+    check_enough(data.size - len(rows), data.size + data.missing)
+    warn(
+        f"{where} The fit leaves out these {len(rows)} outlying reading(s). Correct or drop them "
+        "if they are mistakes. If they are real, give a `support` that holds them, or take logs."
+    )
+    chunks = data.chunks and data.chunks.within(support, len(rows))
+    return replace(data.take(~wild), set_aside=len(rows), chunks=chunks)
