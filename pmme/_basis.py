@@ -43,16 +43,11 @@ class Basis:
         half = np.diff(self.breaks)[:, None] / 2
         return (self.breaks[:-1, None] + half * (points + 1)).ravel(), (half * weights).ravel()
 
-    def roughness(self, order: int, stiffening: float = 0.0) -> FloatArray:
-        """Give the matrix of the integral of the squared derivative of this order.
-
-        The integrand is weighted by the knot spacing to the power `stiffening`, which holds the
-        spline stiffer where knots, and so data, are sparse.
-        """
-        points, weights = self.quadrature(self.degree + 1)
-        spacing = np.repeat(np.diff(self.breaks), self.degree + 1)
+    def roughness(self, order: int, taper: float = 0.0) -> FloatArray:
+        """Give the matrix of the integral of the squared derivative, times (x (1 - x))^taper."""
+        points, weights = self.quadrature()
         slopes = self.design(points, order)
-        return slopes.T @ ((weights * spacing**stiffening)[:, None] * slopes)
+        return slopes.T * (weights * (points * (1 - points)) ** taper) @ slopes
 
 
 def cell_centres(count: int) -> FloatArray:
@@ -70,13 +65,13 @@ def paper_knots(rows: int) -> FloatArray:
 
 
 def split_by_roughness(
-    basis: Basis, order: int, stiffening: float, points: FloatArray, weights: FloatArray
+    basis: Basis, order: int, taper: float, points: FloatArray, weights: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Split the spline space into polynomials, which the penalty ignores, and a rough rest.
 
     Both are returned as columns of B-spline coefficients. Under the given weights the polynomials
     are orthonormal, the constant first, and the rest is orthogonal to them. The penalty of the rest
-    is its sum of squares, scaled so that unit normal coefficients give a mean square of 1.
+    is its sum of squares, and its smoothest column comes first.
     """
     order = min(order, basis.degree)
     weighted = np.sqrt(weights)[:, None] * basis.design(points)
@@ -84,12 +79,12 @@ def split_by_roughness(
     powers *= np.sign(np.diag(triangle))
     smooth = np.linalg.lstsq(weighted, powers)[0]
 
-    values, vectors = np.linalg.eigh(basis.roughness(order, stiffening))
-    rough = vectors[:, order:] / np.sqrt(values[order:])
+    values, vectors = np.linalg.eigh(basis.roughness(order, taper))
+    rough = vectors[:, order:] / np.sqrt(np.maximum(values[order:], 1e-15 * values[-1]))
     # Eigenvectors have no sign of their own; fixing one keeps draws reproducible across machines.
     rough *= np.where(np.arange(basis.size) ** 2 @ rough < 0, -1, 1)
     rough -= smooth @ (powers.T @ weighted @ rough)
-    return smooth, rough / np.linalg.norm(weighted @ rough)
+    return smooth, rough
 
 
 def check_degree(degree: Any) -> int:

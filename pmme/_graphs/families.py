@@ -53,6 +53,10 @@ class Family(ABC):
     def link(self, mean: float) -> float:
         return float(np.log(mean))
 
+    def mean_variance(self, mean: FloatArray) -> FloatArray:
+        """Say how the variance goes with the mean, up to a factor."""
+        return mean + 1e-6
+
     def widths(self, at: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Give the scale of a component's peak, and one of which six cover its tails."""
         sd = pt.sqrt(self.variance(at))
@@ -91,22 +95,25 @@ class Gaussian(Family):
     def link(self, mean: float) -> float:
         return mean
 
+    def mean_variance(self, mean: FloatArray) -> FloatArray:
+        return np.ones_like(mean)
+
     def widths(self, at: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         return pt.sqrt(at["variance"]), pt.sqrt(at["variance"])
 
 
 @dataclass(frozen=True)
 class FlexibleGaussian(Gaussian):
-    """A narrow and a wide normal, mixed to have mean 0 and an sd that varies with x.
+    """A narrow and a wide normal, mixed to have mean 0, whose sd and shape vary with x.
 
     Holding the mean at 0 keeps the curve the mean of Y when the noise is skewed.
     """
 
     parameters: ClassVar = {
         "noise_log_sd": Parameter(-0.5, 2.0, roughness=0.3),
-        "noise_share": Parameter(-1.0, 1.0),
+        "noise_share": Parameter(-1.0, 1.0, roughness=0.3),
         "noise_tail": Parameter(0.0, 1.0),
-        "noise_skew": Parameter(0.0, 1.0),
+        "noise_skew": Parameter(0.0, 1.0, roughness=0.3),
     }
 
     def components(self, at: dict[str, Tensor]) -> list[dict[str, Tensor]]:
@@ -146,6 +153,9 @@ class Bernoulli(Family):
 
     def link(self, mean: float) -> float:
         return float(special.logit(mean))
+
+    def mean_variance(self, mean: FloatArray) -> FloatArray:
+        return mean * (1 - mean) + 1e-6
 
 
 @dataclass(frozen=True)

@@ -83,21 +83,25 @@ def local_parameters(design: Design, coefficients: dict[str, Tensor]) -> dict[st
     return at
 
 
+def shift_rows(
+    design: Design, coefficients: dict[str, Tensor], covariates: Tensor, at: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """Add the covariates' terms, which gives the parameters that they move a row each."""
+    return at | {
+        term.local: at[term.local] + pt.dot(covariates, coefficients[name])[:, None] * term.nodes[:, 0]
+        for name, term in design.terms.items()
+        if term.by_row and covariates is not None and term.local in at
+    }
+
+
 def conditionals(
     design: Design, coefficients: dict[str, Tensor], covariates: Tensor = None
 ) -> tuple[Tensor, list[dict[str, Tensor]]]:
     """Give log p_j and the components of Y given x_j, for each row of the covariates."""
     at = local_parameters(design, coefficients)
-    log_weight = at[LOG_WEIGHT]
     components = design.family.components(at) if design.family else []
-    for name, term in design.terms.items():
-        if term.by_row and covariates is not None:
-            shift = pt.dot(covariates, coefficients[name])[:, None] * term.nodes[:, 0]
-            if term.local == LOG_WEIGHT:
-                log_weight = log_weight + shift
-            else:
-                components = [c | {term.local: c[term.local] + shift} for c in components]
-    return log_normalise(log_weight), components
+    density, *components = (shift_rows(design, coefficients, covariates, c) for c in [at, *components])
+    return log_normalise(density[LOG_WEIGHT]), components
 
 
 def log_response(family: Family, y: Tensor, component: dict[str, Tensor]) -> Tensor:

@@ -12,13 +12,15 @@ from pmme._basis import Basis, cell_centres, even_knots, paper_knots
 from pmme._graphs.families import Family
 from pmme._graphs.likelihood import LOG_WEIGHT, Batch, Design, Term
 from pmme._inference.cells import Cells, bin_cells, row_cells
-from pmme._inference.prior import Block, Prior, plain_block, spline_block
+from pmme._inference.prior import Prior, SplinePrior, plain_block, spline_block
 from pmme._inputs.observations import Observations
 from pmme._inputs.scales import Scales, UnitData
 from pmme._inputs.support import Support, variance_of_x
 from pmme._types import FloatArray
 
-T = dict(near=8, dk=18, ck=20, sk=4, blend=0.5, dst=0.0, cst=0.0, dr=1.0, cr=1.0, dq=1.0, dqm=0.0, dse=2.0, dblend=0.5, co=2, ridge=10.0, cells=48)
+T = dict(pow=2, nu=4, slack=2, g=5, dr=0.7, cr=0.4, ridge=10.0, blend=0.5, dec=(0.9, 1.4, 1.9), trust=0.5)
+
+DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS = 16, 20, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,15 @@ class Problem:
     def nodes(self) -> FloatArray:
         return cell_centres(self.cells.nodes)
 
+    def with_cells(self, cells: Cells) -> "Problem":
+        return replace(self, cells=cells)
+
+    def density_alone(self) -> "Problem":
+        """Give the problem of estimating the density from `w`, with y left out."""
+        terms = {name: term for name, term in self.design.terms.items() if term.local == LOG_WEIGHT}
+        prior = self.prior.only(tuple(terms))
+        return replace(self, prior=prior, design=Design(None, terms, {}), cells=self.cells.without_y())
+
 
 def build_problem(spec: Spec, data: Observations, *, binned: bool = True) -> Problem:
     family = spec.family
@@ -59,54 +70,46 @@ def build_problem(spec: Spec, data: Observations, *, binned: bool = True) -> Pro
     binned = binned and data.errors.sd.ndim == 0 and data.covariates is None
     nodes = cell_centres(_count_nodes(spec, sketch, binned))
     weights = _guess_density(sketch, nodes)
-
     if binned:
-        cells = bin_cells(data, scales, len(nodes), discrete=bool(family and family.discrete))
+        cells: Cells = bin_cells(data, scales, len(nodes), bool(family and family.discrete))
     else:
         cells = row_cells(data, scales, len(nodes))
-    blocks, terms = {}, {}
 
-    def add(name: str, local: str, block: Block, shape: FloatArray | None = None) -> None:
-        blocks[name] = block
-        if block.basis is not None:
-            terms[name] = Term(local, block.basis.design(nodes) @ block.columns)
-        else:
-            terms[name] = Term(local) if shape is None else Term(local, shape[:, None], by_row=True)
+    blocks, terms, constants = {}, {}, {}
 
-    def spline(name: str, knots: FloatArray, *prior: Any, stiffening: float = 0.0) -> Block:
-        """The user's knots, degree and smoothing are for the target. Nuisances keep their own."""
-        if name != ("curve" if family else "density"):
-            return spline_block(Basis(knots, 3), nodes, weights, *prior, None, stiffening)
-        if spec.knots is not None:
-            knots = spec.knots
-        elif spec.smoothing == 0:
-            knots = paper_knots(data.size)
-        basis = Basis(knots, spec.degree)
-        return spline_block(basis, nodes, weights, *prior, spec.smoothing, stiffening)
+    def add_spline(name: str, local: str, count: int, prior: SplinePrior) -> None:
+        basis, smoothing = Basis(_place_knots(count, weights), 3), None
+        # The user's knots, degree and smoothing are for the target. Nuisances keep their own.
+        if name == ("curve" if family else "density"):
+            default = paper_knots(data.size) if spec.smoothing == 0 else basis.interior
+            basis = Basis(default if spec.knots is None else spec.knots, spec.degree)
+            smoothing = spec.smoothing
+        blocks[name] = spline_block(basis, nodes, weights, prior, smoothing)
+        terms[name] = Term(local, basis.design(nodes) @ blocks[name].columns)
 
-    covariates = 0 if data.covariates is None else data.covariates.shape[1]
-    knots = _place_knots(T["dk"], weights, T["dblend"])
-    add("density", LOG_WEIGHT, spline("density", knots, [None, (0, 2.0), (T["dqm"], T["dq"])], T["dr"], stiffening=T["dst"]))
-    if covariates:
-        centred = nodes - weights @ nodes
-        add("tilt", LOG_WEIGHT, plain_block(covariates, 0, 10), centred / (weights @ centred**2) ** 0.5)
-    constants = {}
+    def add_covariates(name: str, local: str, sd: float, shape: FloatArray) -> None:
+        if data.covariates is not None:
+            blocks[name] = plain_block(data.covariates.shape[1], 0, sd)
+            terms[name] = Term(local, shape[:, None], by_row=True)
+
+    # The third derivative is penalised, so the density shrinks toward a normal. The penalty eases
+    # toward the ends of the support, where a log density often plunges.
+    prior = SplinePrior([None, (0, 2.0), (0, 0.7)], T["dr"], taper=T["g"])
+    add_spline("density", LOG_WEIGHT, DENSITY_KNOTS, prior)
+    centred = nodes - weights @ nodes
+    add_covariates("tilt", LOG_WEIGHT, 10, centred / np.sqrt(weights @ centred**2))
     if family is not None:
-        assert sketch.y is not None
         level = family.link((sketch.y.sum() + 0.5 * family.discrete) / (len(sketch.y) + 1))
-        knots = _place_knots(T["ck"], weights, T["blend"])
-        add("curve", "eta", spline("curve", knots, [(level, 3.0), (0, 3.0), (0, 1.0)][: T["co"]], T["cr"], stiffening=T["cst"]))
-        if covariates:
-            add("effects", "eta", plain_block(covariates, 0, 5), np.ones(len(nodes)))
+        add_spline("curve", "eta", CURVE_KNOTS, SplinePrior([(level, 3.0), (0, 3.0)], T["cr"]))
+        add_covariates("effects", "eta", 5, np.ones(len(nodes)))
         constants["blur"] = np.array(cells.y_blur)
         for name, (mean, sd, roughness) in family.parameters.items():
             if spec.noise_sd is not None:
                 constants[name] = np.array(np.log(spec.noise_sd / scales.y_scale))
             elif roughness is None:
-                add(name, name, plain_block(1, mean, sd))
+                blocks[name], terms[name] = plain_block(1, mean, sd), Term(name)
             else:
-                knots = _place_knots(T["sk"], weights, T["blend"])
-                add(name, name, spline(name, knots, [(mean, sd), (0, 0.5)], roughness, stiffening=T["cst"]))
+                add_spline(name, name, NOISE_KNOTS, SplinePrior([(mean, sd), (0, 0.5)], roughness))
     return Problem(spec, data, scales, Prior(blocks), Design(family, terms, constants), cells)
 
 
@@ -116,7 +119,7 @@ def _count_nodes(spec: Spec, data: UnitData, binned: bool) -> int:
     if spec.family is None:
         least, most = (128, 512) if binned else (64, 128)
     else:
-        least, most = T["cells"], 256 if binned and sd == 0 else 128
+        least, most = 48, 256 if binned and sd == 0 else 128
     spread = np.subtract(*np.quantile(data.w, [0.75, 0.25]))
     wanted = np.clip(max(1.5 / max(sd, 1e-9), 8 / max(spread, 1e-9)), least, most)
     if spec.knots is not None:
@@ -128,7 +131,7 @@ def _count_nodes(spec: Spec, data: UnitData, binned: bool) -> int:
 def _guess_density(data: UnitData, nodes: FloatArray) -> FloatArray:
     """Say roughly where X lies, by shrinking the readings to its variance. It sets only scales."""
     variance, error = variance_of_x(data.w, data.errors.row_sd**2)
-    variance = max(variance, 0) + T["dse"] * error
+    variance = max(variance, 0) + 2 * error
     centre = np.average(data.w, weights=1 / (variance + data.errors.row_sd**2 + 0 * data.w))
     shrunk = centre + (data.w - centre) * np.sqrt(variance / (variance + data.errors.row_sd**2))
     position = np.clip(shrunk * len(nodes) - 0.5, 0, len(nodes) - 1 - 1e-9)
@@ -139,8 +142,8 @@ def _guess_density(data: UnitData, nodes: FloatArray) -> FloatArray:
     return 0.99 * smooth / smooth.sum() + 0.01 / len(nodes)
 
 
-def _place_knots(count: int, weights: FloatArray, blend: float) -> FloatArray:
+def _place_knots(count: int, weights: FloatArray) -> FloatArray:
     """Go halfway from equal spacing to the quantiles of X, to follow skewed data but not lose its tail."""
     edges = np.linspace(0, 1, len(weights) + 1)
-    cumulative = blend * np.r_[0, np.cumsum(weights)] + (1 - blend) * edges
+    cumulative = (np.r_[0, np.cumsum(weights)] + edges) / 2
     return np.interp(even_knots(count), cumulative, edges)

@@ -8,7 +8,8 @@ from scipy.optimize import approx_fprime
 
 from pmme._types import FloatArray
 
-Function = Callable[[FloatArray], FloatArray]
+_MAX_STEPS = 50
+_PATIENCE = 5
 
 
 class Root(NamedTuple):
@@ -16,35 +17,20 @@ class Root(NamedTuple):
     converged: bool
 
 
-def find_root(function: Function, jacobian: FloatArray, tolerance: float) -> Root:
-    """Solve `function(u) = 0` from u = 0, on a scale of standard errors where the slope is near -I.
+def find_root(
+    function: Callable[[FloatArray], FloatArray],
+    jacobian: FloatArray,
+    tolerance: float,
+    restarts: int = 0,
+) -> Root:
+    """Solve `function(u) = 0` from u = 0, with both on the scale of standard errors.
 
-    If damped steps stall, the root is approached by continuation from that ideal equation, -u = 0.
+    Newton steps stay within a trust radius, and Broyden's update corrects the Jacobian, which need
+    only be an estimate. If they stall, a restart measures it afresh by differences.
     """
-    origin = np.zeros(len(jacobian))
-    root = _newton(function, origin, jacobian, tolerance)
-    if root.converged:
-        return root
-    point, reached, stride = origin, 0.0, 0.5
-    while reached < 1 and stride > 0.05:
-        weight = min(reached + stride, 1.0)
-
-        def blend(u: FloatArray, weight: float = weight) -> FloatArray:
-            return weight * function(u) - (1 - weight) * u
-
-        slope = weight * jacobian - (1 - weight) * np.eye(len(origin))
-        attempt = _newton(blend, point, slope, tolerance if weight == 1 else 0.05)
-        if attempt.converged:
-            point, reached = attempt.point, weight
-        else:
-            stride = (weight - reached) / 2
-    return Root(point, True) if reached == 1 else root
-
-
-def _newton(function: Function, point: FloatArray, jacobian: FloatArray, tolerance: float) -> Root:
-    """Take Newton steps within a trust radius, correcting the Jacobian by Broyden's update."""
-    value, radius, refreshes, failures = function(point), 3.0, 2, 0
-    for _ in range(60):
+    point = np.zeros(len(jacobian))
+    value, radius, failures = function(point), 5.0, 0
+    for _ in range(_MAX_STEPS * (1 + restarts)):
         if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             break
         step = -np.linalg.lstsq(jacobian, value)[0]
@@ -59,8 +45,9 @@ def _newton(function: Function, point: FloatArray, jacobian: FloatArray, toleran
             point, value, radius = point + step, trial, max(radius, 2 * np.linalg.norm(step))
             continue
         radius, failures = np.linalg.norm(step) / 2, failures + 1
-        if failures == 4:
-            if not refreshes:
+        if failures == _PATIENCE:
+            if not restarts:
                 break
-            jacobian, refreshes, failures = approx_fprime(point, function, 1e-5), refreshes - 1, 0
+            jacobian = approx_fprime(point, function, 1e-5)
+            radius, failures, restarts = 1.0, 0, restarts - 1
     return Root(point, False)

@@ -1,106 +1,124 @@
-"""The root of the penalised semiparametric estimating equation."""
+"""The root of the paper's estimating equation, with the curve's penalty."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmme._graphs import equation as graphs
-from pmme._graphs.evaluate import numeric
-from pmme._graphs.likelihood import LOG_WEIGHT, Design
-from pmme._inference.mode import Mode, invert_positive, positive_part
-from pmme._inference.objective import Expansion
+from pmme._inference.calibration import CURVE
+from pmme._inference.cells import Cells
+from pmme._inference.equation import EstimatingFunction
+from pmme._inference.estimate import CurveFit, wider_error
+from pmme._inference.linalg import inverse_root, invert_positive, make_positive
+from pmme._inference.mode import Mode
 from pmme._inference.problem import Problem, T
 from pmme._inference.root import Root, find_root
-from pmme._inference.strata import Stratum, build_strata
 from pmme._types import FloatArray
 
-_solve_correction = numeric(graphs.solve_correction)
-_estimating_function = numeric(graphs.estimating_function)
+#: The ridges on A to try in turn, times n. The bias that a ridge leaves is in proportion to how
+#: wrong the working density is, so an estimated one can afford much more.
+ESTIMATED_RIDGES = (50, 250, 1250, 6250)
+GIVEN_RIDGES = (1, 10)
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
-    """The estimating function. `design` has the working density, and `free` the unknowns."""
+class _Equation:
+    """The noise stays at the `mode`, and `projection` takes its components out of the curve's.
 
-    problem: Problem
-    design: Design
-    strata: list[Stratum | None]
-    weights: FloatArray
-    ridge: float
-    free: slice
+    That cancels, to first order, the effect of an error in the noise's estimate.
+    """
+
+    function: EstimatingFunction
+    mode: Mode
+    counts: FloatArray
+    projection: FloatArray
+    slope: FloatArray
 
     @classmethod
-    def build(cls, problem: Problem, point: FloatArray, working: FloatArray | None) -> "Equation":
-        """Use the log density `working` at the nodes, or else the density that `point` holds."""
-        design, rows = problem.design, problem.data.size
-        # The ridge leaves a bias in proportion to how wrong the working density is.
-        ridge = T["ridge"] / rows
-        if working is not None:
-            constants = design.constants | {LOG_WEIGHT: working[None, :]}
-            design, ridge = Design(design.family, graphs.response_terms(design), constants), 1 / rows
-        strata, weights = build_strata(problem, design, problem.prior.split(point))
-        free = slice(problem.prior.slices["curve"].start, None)
-        return cls(problem, design, strata, weights, ridge, free)
-
-    def __call__(self, point: FloatArray) -> FloatArray:
-        """Give the estimating function for each cell."""
-        coefficients, cells = self.problem.prior.split(point), self.problem.cells
-        solved = [self._correction(coefficients, stratum) for stratum in self.strata]
-        corrections = {name: np.vstack([a[name] for a in solved]) for name in solved[0]}
-        ends = np.cumsum([len(batch.counts) for batch in cells.batches])
-        return np.vstack(
-            [
-                _estimating_function(self.design, coefficients, batch, corrections, weights)
-                for batch, weights in zip(cells.batches, np.split(self.weights, ends), strict=False)
-            ]
-        )
-
-    def _correction(
-        self, coefficients: dict[str, FloatArray], stratum: Stratum | None
-    ) -> dict[str, FloatArray]:
-        if stratum is None:
-            return {
-                name: np.zeros((self.problem.cells.nodes, 1 if t.by_row else len(coefficients[name])))
-                for name, t in graphs.response_terms(self.design).items()
-            }
-        table, y_weights, shifts = stratum
-        ridge = np.array(self.ridge)
-        return _solve_correction(self.design, coefficients | shifts, table, y_weights, ridge)
-
-    def recount(self, counts: FloatArray) -> "Equation":
-        return replace(self, problem=replace(self.problem, cells=self.problem.cells.recount(counts)))
-
-    def slope(self, values: FloatArray, expansion: Expansion) -> FloatArray:
-        """Estimate minus the Jacobian of the summed equation, whose cells have these `values`.
+    def at_mode(
+        cls, function: EstimatingFunction, mode: Mode, values: FloatArray
+    ) -> "_Equation":
+        """Estimate minus the slope from the function's `values` at the mode.
 
         An estimating function with mean 0 at every parameter has E(-slope) = E(function * score').
-        This is that identity, with the likelihood's Hessian for the part that the two share.
+        That identity is used here, with the likelihood's Hessian for the part that the two share.
         """
-        scores = expansion.scores[:, self.free]
-        removed = (scores - values).T * self.problem.cells.counts
-        return expansion.information[self.free, self.free] - removed @ scores
+        free, counts = slice(-values.shape[1], None), function.problem.cells.counts
+        size = mode.prior.within(CURVE).sum()
+        scores, precision = mode.expansion.scores[:, free], mode.prior.precision[free]
+        slope = mode.expansion.information[free, free] - (scores - values).T * counts @ scores
+        projection = np.eye(size, len(slope))
+        if size < len(slope):
+            noise = make_positive(slope[size:, size:], precision[size:]) + np.diag(precision[size:])
+            projection[:, size:] = -slope[:size, size:] @ invert_positive(noise)
+        slope = projection @ slope[:, :size] + np.diag(precision[:size])
+        return cls(function, mode, counts, projection, slope)
+
+    def full(self, curve: FloatArray) -> FloatArray:
+        point = self.mode.point.copy()
+        point[self.mode.prior.within(CURVE)] = curve
+        return point
+
+    def total(self, curve: FloatArray, values: FloatArray | None = None) -> FloatArray:
+        point = self.full(curve)
+        summed = self.counts @ (self.function(point) if values is None else values)
+        return self.projection @ (summed + self.mode.prior.gradient(point)[-len(summed) :])
 
     def solve(
-        self, start: FloatArray, precision: FloatArray, slope: FloatArray, tolerance: float = 1e-3
+        self, start: FloatArray, values: FloatArray | None, tolerance: float, restarts: int
     ) -> Root:
-        """Find the root near `start`, given the prior's precision and an estimate of the slope."""
-        free, counts = self.free, self.problem.cells.counts
-        mean, precision = self.problem.prior.mean[free], precision[free]
-        curvature = positive_part((slope + slope.T) / 2, precision) + np.diag(precision)
-        scale = np.sqrt(np.diag(curvature))
-        values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-        whiten = vectors / np.sqrt(np.maximum(values, 1e-12)) / scale[:, None]
-
-        def unpack(u: FloatArray) -> FloatArray:
-            return np.concatenate([start[: free.start], start[free] + whiten @ u])
+        """Find the root near `start`, where the function has these `values` if they are known."""
+        whiten = inverse_root((self.slope + self.slope.T) / 2)
 
         def function(u: FloatArray) -> FloatArray:
-            point = unpack(u)
             T["evals"] = T.get("evals", 0) + 1
             try:
-                return whiten.T @ (counts @ self(point) - precision * (point[free] - mean))
+                return whiten.T @ self.total(start + whiten @ u, None if u.any() else values)
             except (np.linalg.LinAlgError, ValueError):
+                # A step far from the root can overflow the matrix A. The next will be shorter.
                 return np.full(len(u), np.nan)
 
-        root = find_root(function, -whiten.T @ (slope + np.diag(precision)) @ whiten, tolerance)
-        return Root(unpack(root.point), root.converged)
+        root = find_root(function, -whiten.T @ self.slope @ whiten, tolerance, restarts)
+        return Root(start + whiten @ root.point, root.converged)
+
+
+def solve_equation(problem: Problem, mode: Mode, working: FloatArray | None) -> tuple[CurveFit, float]:
+    """Solve from the joint mode, and give the ridge at which a root was found too.
+
+    `working` is the log of the working density at the nodes, or None for the mode's density.
+    """
+    curve = mode.prior.within(CURVE)
+    ridges = np.array(ESTIMATED_RIDGES if working is None else GIVEN_RIDGES) / problem.data.size
+    function = EstimatingFunction.build(problem, mode.point, working, ridges[0])
+    for ridge in ridges:
+        function = replace(function, ridge=ridge)
+        values = function(mode.point)
+        equation = _Equation.at_mode(function, mode, values)
+        restarts = 2 if working is not None or ridge == ridges[-1] else 0
+        root = equation.solve(mode.point[curve], values, 1e-2, restarts)
+        if root.converged:
+            break
+    values = function(equation.full(root.point))
+
+    def on(cells: Cells) -> tuple[_Equation, FloatArray | None]:
+        if cells.errors is problem.cells.errors:
+            return replace(equation, counts=cells.counts), values
+        other = EstimatingFunction.build(problem.with_cells(cells), mode.point, working, ridge)
+        return replace(equation, counts=cells.counts, function=other), None
+
+    def refit(cells: Cells) -> FloatArray | None:
+        other, known = on(cells)
+        again = other.solve(root.point, known, 0.3, restarts=0)
+        return again.point if again.converged else None
+
+    scale = np.abs(np.diag(equation.slope))
+    inverse = np.linalg.pinv(equation.slope / scale[:, None], rcond=1e-14) / scale
+    response = inverse @ equation.projection
+    by_error_sd = np.zeros(len(inverse))
+    if (cells := wider_error(problem)) is not None:
+        by_error_sd = inverse @ (on(cells)[0].total(root.point) - equation.total(root.point, values))
+    by_penalty = np.pad(response, ((0, 0), (curve.argmax(), 0)))
+    # The equation is orthogonal to the density by its construction.
+    by_density = np.zeros((len(inverse), curve.argmax()))
+    converged = root.converged and mode.converged
+    fit = CurveFit(root.point, values @ response.T, by_penalty, by_density, by_error_sd, converged, refit)
+    return fit, float(ridge)

@@ -1,0 +1,61 @@
+"""The paper's estimating function, evaluated for every cell of a problem."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmme._graphs import equation as graphs
+from pmme._graphs.evaluate import numeric
+from pmme._graphs.likelihood import LOG_WEIGHT, Design
+from pmme._inference.problem import Problem
+from pmme._inference.strata import Stratum, build_strata
+from pmme._types import FloatArray
+
+_solve_correction = numeric(graphs.solve_correction)
+_estimating_function = numeric(graphs.estimating_function)
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatingFunction:
+    """It has a component for each coefficient of the curve and the noise."""
+
+    problem: Problem
+    design: Design
+    strata: list[Stratum | None]
+    weights: FloatArray
+    ridge: float
+
+    @classmethod
+    def build(
+        cls, problem: Problem, point: FloatArray, working: FloatArray | None, ridge: float
+    ) -> "EstimatingFunction":
+        """Use the log density `working` at the nodes, or else the density that `point` holds."""
+        design = problem.design
+        if working is not None:
+            constants = design.constants | {LOG_WEIGHT: working[None, :]}
+            design = Design(design.family, graphs.response_terms(design), constants)
+        return cls(problem, design, *build_strata(problem, design, problem.prior.split(point)), ridge)
+
+    def __call__(self, point: FloatArray) -> FloatArray:
+        coefficients, batches = self.problem.prior.split(point), self.problem.cells.batches
+        solved = [self._correction(coefficients, stratum) for stratum in self.strata]
+        corrections = {name: np.vstack([a[name] for a in solved]) for name in solved[0]}
+        weights = np.split(self.weights, np.cumsum([len(batch.counts) for batch in batches])[:-1])
+        return np.vstack(
+            [
+                _estimating_function(self.design, coefficients, batch, corrections, strata)
+                for batch, strata in zip(batches, weights, strict=True)
+            ]
+        )
+
+    def _correction(
+        self, coefficients: dict[str, FloatArray], stratum: Stratum | None
+    ) -> dict[str, FloatArray]:
+        if stratum is None:
+            return {
+                name: np.zeros((self.problem.cells.nodes, 1 if t.by_row else len(coefficients[name])))
+                for name, t in graphs.response_terms(self.design).items()
+            }
+        table, y_weights, shifts = stratum
+        ridge = np.array(self.ridge)
+        return _solve_correction(self.design, coefficients | shifts, table, y_weights, ridge)

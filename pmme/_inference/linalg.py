@@ -1,0 +1,32 @@
+"""Symmetric matrices that ought to be positive, and whose diagonals span many orders."""
+
+import numpy as np
+from scipy import linalg
+
+from pmme._types import FloatArray
+
+
+def _eigen(matrix: FloatArray, floor: FloatArray | float) -> tuple[FloatArray, ...]:
+    scale = np.sqrt(np.abs(np.diag(matrix)) + floor)
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / (2 * np.outer(scale, scale)))
+    return np.abs(values), vectors, scale[:, None]
+
+
+def make_positive(information: FloatArray, precision: FloatArray) -> FloatArray:
+    """Turn any direction of negative information, which chance makes in a mixture."""
+    values, vectors, scale = _eigen(information, precision)
+    return (vectors * scale) * values @ (vectors * scale).T
+
+
+def inverse_root(matrix: FloatArray) -> FloatArray:
+    """Give R with R R' the inverse of a curvature, turning any direction where that is negative."""
+    factor, failed = linalg.lapack.dpotrf(matrix)
+    if not failed:
+        return linalg.lapack.dtrtri(factor)[0]
+    values, vectors, scale = _eigen(matrix, 1e-12)
+    return vectors / scale / np.sqrt(np.maximum(values, 1e-12))
+
+
+def invert_positive(matrix: FloatArray) -> FloatArray:
+    root = inverse_root(matrix)
+    return root @ root.T

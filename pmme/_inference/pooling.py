@@ -1,0 +1,88 @@
+"""The default regression fit: the root of the paper's equation, steadied by the calibration.
+
+Both are consistent if the noise law is right, and the root is then the more precise. The law is
+never quite right for real data, and only the calibration does not mind. So each counts by its
+precision times a weight, and the root's weight falls when the two differ by more than chance.
+"""
+
+import numpy as np
+
+from pmme._inference.calibration import CURVE, Calibration
+from pmme._inference.cells import Cells
+from pmme._inference.estimate import CurveFit, Estimate, meat
+from pmme._inference.linalg import invert_positive
+from pmme._inference.mode import Mode, climb
+from pmme._inference.problem import Problem, T
+from pmme._types import FloatArray
+
+
+def disagreement(steady: CurveFit, mode: Mode, point: FloatArray) -> float:
+    """Give Hausman's statistic for the calibration and another curve, over what chance gives."""
+    curve = mode.prior.within(CURVE)
+    covariance = steady.by_penalty[:, curve] + steady.by_density @ steady.by_density.T
+    precision = invert_positive(covariance)
+    efficient = invert_positive(mode.curvature)[np.ix_(curve, curve)]
+    chance = max(curve.sum() - (precision * efficient).sum(), 0)
+    gap = point - steady.point
+    return float(gap @ precision @ gap / (T["slack"] + chance))
+
+
+def pool(root: CurveFit, calibration: Calibration, mode: Mode) -> tuple[CurveFit, float]:
+    """Give the pooled fit, and the root's weight in it."""
+    steady, curve = calibration.linearise(), calibration.curve
+    weight = T["trust"] / max(1.0, disagreement(steady, mode, root.point)) ** T["pow"]
+    own = weight * invert_positive(invert_positive(mode.curvature)[np.ix_(curve, curve)])
+    other = (1 - weight) * invert_positive(steady.by_penalty[:, curve])
+    share = invert_positive(own + other) @ own
+
+    def between(first: FloatArray, second: FloatArray) -> FloatArray:
+        return second + share @ (first - second)
+
+    def refit(cells: Cells) -> FloatArray | None:
+        first, second = root.refit(cells), steady.refit(cells)
+        return None if first is None or second is None else between(first, second)
+
+    pooled = CurveFit(
+        between(root.point, steady.point),
+        between(root.by_cell.T, steady.by_cell.T).T,
+        between(root.by_penalty, steady.by_penalty),
+        between(root.by_density, steady.by_density),
+        between(root.by_error_sd, steady.by_error_sd),
+        root.converged and steady.converged,
+        refit,
+    )
+    return pooled, weight
+
+
+def complete(problem: Problem, mode: Mode, fit: CurveFit) -> Estimate:
+    """Fit the density and the noise to this curve, so that the three make one model."""
+    prior, curve = mode.prior, mode.prior.within(CURVE)
+    own, others = np.ix_(curve, curve), np.ix_(~curve, ~curve)
+
+    def insert(coefficients: FloatArray, into: FloatArray) -> FloatArray:
+        point = into.copy()
+        point[curve] = coefficients
+        return point
+
+    rest = climb(problem, prior, insert(fit.point, mode.point), free=~curve, tolerance=0.5)
+
+    def refit(cells: Cells) -> FloatArray | None:
+        coefficients = fit.refit(cells)
+        return None if coefficients is None else insert(coefficients, rest.point)
+
+    covariance, bias = np.zeros((2, len(curve), len(curve)))
+    bias[own] = fit.by_penalty * prior.pull_variance @ fit.by_penalty.T
+    # With the penalty at 0 this is the sandwich of Theorem 2.
+    covariance[own] = meat(fit.by_cell, problem.cells.counts) + bias[own]
+    covariance[own] += fit.by_density @ fit.by_density.T + np.outer(fit.by_error_sd, fit.by_error_sd)
+    covariance[others] = invert_positive(mode.curvature)[others]
+
+    # Leaving a row out moves the curve by its influence, and the rest follows the curve.
+    scores = rest.expansion.scores
+    influence = scores[:, ~curve] @ invert_positive(rest.curvature[others])
+    profiled = scores[:, curve] - influence @ rest.curvature[np.ix_(~curve, curve)]
+    optimism = (influence * scores[:, ~curve]).sum(axis=1) + (profiled * fit.by_cell).sum(axis=1)
+
+    learnt = 1 - prior.precision[curve] * np.diag(fit.by_penalty[:, curve])
+    dof = learnt[: len(prior.blocks["curve"].mean)].sum()
+    return Estimate(prior, rest.point, covariance, bias, dof, optimism, fit.converged, refit)

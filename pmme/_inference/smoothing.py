@@ -1,0 +1,78 @@
+"""The choice of each spline's roughness and decay, by marginal likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmme._inference.linalg import invert_positive, make_positive
+from pmme._inference.prior import ROUGHNESS_NU, Block, Prior
+from pmme._inference.problem import T
+from pmme._types import FloatArray
+
+#: A decay of 1 is the plain penalty. Higher ones favour smoother splines.
+DECAYS = np.array([1.0, 1.4, 1.8])
+_LOG_ROUGHNESS = np.linspace(-7, 7, 113)
+
+
+def choose_smoothing(
+    prior: Prior,
+    names: list[str],
+    point: FloatArray,
+    gradient: FloatArray,
+    information: FloatArray,
+    reach: float = np.inf,
+) -> tuple[Prior, float]:
+    """Update these blocks from the quadratic expansion of a log-likelihood at `point`.
+
+    No log roughness moves by more than `reach`. The largest move is returned too.
+    """
+    information = make_positive(information, prior.precision)
+    pull = information @ (point - prior.mean) + gradient
+    moved = 0.0
+    for name in names:
+        block = prior.blocks[name]
+        if not block.spectrum.size:
+            continue
+        rough = np.arange(len(point))[prior.slices[name]][block.rough]
+        rest = np.setdiff1d(np.arange(len(point)), rough)
+        # Integrate out every other coefficient under its own prior.
+        cross = information[np.ix_(rough, rest)]
+        others = information[np.ix_(rest, rest)] + np.diag(prior.precision[rest])
+        gain = cross @ invert_positive(others) if rest.size else cross
+        own = information[np.ix_(rough, rough)] - gain @ cross.T
+        chosen = _choose(block, own, pull[rough] - gain @ pull[rest], reach)
+        change = np.log(chosen.roughness / block.roughness), chosen.decay - block.decay
+        moved = max(moved, *np.abs(change))
+        prior = prior.updated({name: chosen})
+    return prior, moved
+
+
+def _choose(block: Block, information: FloatArray, pull: FloatArray, reach: float) -> Block:
+    """Take the posterior mean of the log roughness, then that of the decay given it."""
+    ROUGHNESS_NU=T['nu']
+    DECAYS = np.array(T["dec"])
+    profiles = np.array([block.profile(decay) for decay in DECAYS])
+    values, vectors = np.linalg.eigh(profiles[:, :, None] * information * profiles[:, None, :])
+    squares = np.einsum("dk,dkj->dj", profiles * pull, vectors) ** 2
+
+    def evidence(log_roughness: FloatArray) -> FloatArray:
+        variance = np.exp(2 * log_roughness)[:, None, None]
+        learnt = variance * np.maximum(values, 0)
+        return (variance * squares / (1 + learnt) - np.log1p(learnt)).sum(axis=-1) / 2
+
+    now, inflation = np.log(block.roughness), 1.0
+    if not block.given:
+        # The expansion of a log density fails for much rougher splines than the one at hand.
+        grid = _LOG_ROUGHNESS if reach == np.inf else now + _LOG_ROUGHNESS / 2 - 2
+        ratio = np.exp(2 * grid) / block.scale**2
+        log_prior = grid - (ROUGHNESS_NU + 1) / 2 * np.log1p(ratio / ROUGHNESS_NU)
+        weights = _normalise(evidence(grid) + log_prior[:, None]).sum(axis=1)
+        inflation = weights @ np.exp(2 * (grid - weights @ grid))
+        now = np.clip(weights @ grid, now - reach, now + reach)
+    decay = float(_normalise(evidence(np.array([now]))[0]) @ DECAYS)
+    return replace(block, roughness=float(np.exp(now)), decay=decay, inflation=float(inflation))
+
+
+def _normalise(log_weights: FloatArray) -> FloatArray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
