@@ -1,0 +1,31 @@
+"""Spline estimates of a density and a regression curve, for a covariate measured with error."""
+
+from importlib.metadata import version as _version
+
+from pmme import datasets
+from pmme._graphs.blocks import LogSpline, bspline
+from pmme._inputs.laws import Laplace, Normal, StudentT, Uniform
+from pmme._inputs.reference import reference_error
+from pmme._messages import ConvergenceWarning, DataWarning
+from pmme._models.models import DensityModel, RegressionModel, load
+from pmme._results.compare import compare, plot
+
+__version__ = _version("pmme")
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "DensityModel",
+    "Laplace",
+    "LogSpline",
+    "Normal",
+    "RegressionModel",
+    "StudentT",
+    "Uniform",
+    "bspline",
+    "compare",
+    "datasets",
+    "load",
+    "plot",
+    "reference_error",
+]

@@ -82,7 +82,9 @@ def links(design: Design, at: Slopes, mixture: Mixture, y: Tensor) -> list[Link]
             values = component | {"y": y[:, None]}
             summand = lambda s: log_response(family, s["y"], s)  # noqa: E731
             first, second = _partials(summand, values, list(inner), twice=True)
-        result.append(Link(first | {LOG_WEIGHT: 1.0}, second, inner | {LOG_WEIGHT: {LOG_WEIGHT: 1.0}}))
+        result.append(
+            Link(first | {LOG_WEIGHT: 1.0}, second, inner | {LOG_WEIGHT: {LOG_WEIGHT: 1.0}})
+        )
     return result
 
 
@@ -100,7 +102,9 @@ def _chain(pairs: list[tuple[Link, Slopes]]) -> Slopes:
     return {local: add(terms) for local, terms in parts.items()}
 
 
-def node_scores(terms: dict[str, Term], chain: list[Link], mixture: Mixture, batch: Batch) -> Slopes:
+def node_scores(
+    terms: dict[str, Term], chain: list[Link], mixture: Mixture, batch: Batch
+) -> Slopes:
     """Average each term's complete-data score over X, before any scaling by the covariates."""
     pairs = [
         (link, {name: joint * slope for name, slope in link.first.items()})
@@ -179,14 +183,23 @@ def _moments(
 
     names = [LOG_WEIGHT, *_free(design)]
     summed = {
-        local: _chain([(link, {n: row[local] for n, row in half.items()}) for link, half in halfway])
+        local: _chain(
+            [(link, {n: row[local] for n, row in half.items()}) for link, half in halfway]
+        )
         for local in names
     }
     if (family := design.family) is not None:
         # The first link of the chain has its own curvature.
         def pulled(s: Slopes) -> Tensor:
             parts = enumerate(family.components(s))
-            return add([s[f"{k} {n}"] * v for k, part in parts for n, v in part.items() if n in chain[k].inner])
+            return add(
+                [
+                    s[f"{k} {n}"] * v
+                    for k, part in parts
+                    for n, v in part.items()
+                    if n in chain[k].inner
+                ]
+            )
 
         for one, row in _partials(pulled, at | pulls, _free(design), twice=True)[1].items():
             summed[one] |= {other: summed[one][other] + value for other, value in row.items()}

@@ -17,7 +17,10 @@ from pmme._types import BoolArray, FloatArray, Tensor
 
 
 class Parameter(NamedTuple):
-    """A noise parameter's normal prior. With a `roughness` scale, it varies smoothly with x."""
+    """A noise parameter's normal prior. With a `roughness` scale, it varies smoothly with x.
+
+    One with "log_" in its name is shown to the user without the log, in the units of y.
+    """
 
     mean: float
     sd: float
@@ -197,3 +200,16 @@ class NegativeBinomial(Poisson):
 FAMILIES: dict[str, Family] = {
     family.name: family for family in (Gaussian(), Bernoulli(), Poisson(), NegativeBinomial())
 }
+
+
+def shown_name(parameter: str) -> str:
+    return parameter.replace("log_", "")
+
+
+def to_shown(parameter: str, value: Tensor, y_scale: float) -> Tensor:
+    """Turn a noise parameter, as an array or a tensor, into what the user sees."""
+    return np.exp(value) * y_scale if "log_" in parameter else value
+
+
+def from_shown(parameter: str, value: Tensor, y_scale: float) -> Tensor:
+    return np.log(value / y_scale) if "log_" in parameter else value

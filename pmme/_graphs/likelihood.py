@@ -7,6 +7,7 @@ equation and the sampler are all built on `mix`.
 import functools
 from typing import NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pmme._graphs.density import log_normalise, peak
@@ -15,6 +16,8 @@ from pmme._types import Tensor
 
 #: The local parameter that holds the unnormalised log density of X.
 LOG_WEIGHT = "log_weight"
+
+ERROR_SD_POINTS = np.linspace(-4.5, 4.5, 7)
 
 
 class Term(NamedTuple):
@@ -88,7 +91,8 @@ def shift_rows(
 ) -> dict[str, Tensor]:
     """Add the covariates' terms, which gives the parameters that they move a row each."""
     return at | {
-        term.local: at[term.local] + pt.dot(covariates, coefficients[name])[:, None] * term.nodes[:, 0]
+        term.local: at[term.local]
+        + pt.dot(covariates, coefficients[name])[:, None] * term.nodes[:, 0]
         for name, term in design.terms.items()
         if term.by_row and covariates is not None and term.local in at
     }
@@ -100,7 +104,9 @@ def conditionals(
     """Give log p_j and the components of Y given x_j, for each row of the covariates."""
     at = local_parameters(design, coefficients)
     components = design.family.components(at) if design.family else []
-    density, *components = (shift_rows(design, coefficients, covariates, c) for c in [at, *components])
+    density, *components = (
+        shift_rows(design, coefficients, covariates, c) for c in [at, *components]
+    )
     return log_normalise(density[LOG_WEIGHT]), components
 
 
@@ -132,6 +138,18 @@ def mix(design: Design, coefficients: dict[str, Tensor], batch: Batch) -> Mixtur
 def log_likelihood(design: Design, coefficients: dict[str, Tensor], batch: Batch) -> Tensor:
     """Give each cell's log-likelihood, for one observation."""
     return mix(design, coefficients, batch).log_likelihood
+
+
+def blend_kernels(kernels: Tensor, z: Tensor) -> Tensor:
+    """Give the kernel when the log error sd is `z` standard errors from its estimate.
+
+    `kernels` are those at `ERROR_SD_POINTS`. Mixing them is smooth in z for any error law, even one
+    without a differentiable distribution function, and gives a true density.
+    """
+    weights = pt.exp(log_normalise(-pt.square(z - ERROR_SD_POINTS) / 2))
+    return pt.dot(weights, kernels.reshape((len(ERROR_SD_POINTS), -1))).reshape(
+        kernels.shape[1:], ndim=2
+    )
 
 
 def expect(mixture: Mixture, batch: Batch, weighted: Tensor) -> Tensor:

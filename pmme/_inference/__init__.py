@@ -1,0 +1,1 @@
+"""MAP fits, root finding, the choice of smoothing, sampling and the bootstrap."""

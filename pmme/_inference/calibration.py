@@ -73,7 +73,9 @@ class Calibration:
         """Give minus the expected slope of the summed scores, along one gradient of the mean."""
         return residuals.by_curve.T * (self.problem.cells.counts * self.weights) @ gradient
 
-    def step(self, prior: Prior, curve: FloatArray, residuals: Residuals) -> tuple[FloatArray, bool]:
+    def step(
+        self, prior: Prior, curve: FloatArray, residuals: Residuals
+    ) -> tuple[FloatArray, bool]:
         """Take one Gauss-Newton step, and say whether it was short enough to be the last."""
         gradient = self.problem.cells.counts @ self.scores(residuals) + prior.gradient(curve)
         information = self.slope(residuals, residuals.by_curve)
@@ -100,7 +102,9 @@ class Calibration:
         residuals = self.residuals(point)
         information = self.slope(residuals, residuals.by_curve)
         inverse = invert_positive(information + np.diag(self.prior.precision[curve]))
-        by_density = self.slope(residuals, residuals.by_density) @ inverse_root(self.density.curvature)
+        by_density = self.slope(residuals, residuals.by_density) @ inverse_root(
+            self.density.curvature
+        )
         cells, by_error_sd = wider_error(self.problem), np.zeros(len(point))
         if cells is not None and (moved := self.refit(cells)) is not None:
             by_error_sd = moved - point
@@ -143,7 +147,9 @@ def calibrate(problem: Problem) -> Calibration:
     if "noise_log_sd" in prior.slices:
         variance = np.average(residuals.values**2, weights=counts)
         point[prior.slices["noise_log_sd"].start] = np.log(variance + 1e-6) / 2
-    return replace(fit, prior=prior.updated(own.blocks), point=point, converged=done and density.converged)
+    return replace(
+        fit, prior=prior.updated(own.blocks), point=point, converged=done and density.converged
+    )
 
 
 def _dispersion(squares: FloatArray, columns: FloatArray, counts: FloatArray) -> FloatArray:
@@ -165,5 +171,7 @@ def _dispersion(squares: FloatArray, columns: FloatArray, counts: FloatArray) ->
 def joint_mode(calibration: Calibration) -> Mode:
     """Give the MAP of curve, density and noise together, at the calibration's smoothing."""
     prior = calibration.prior
-    noise = [name for name in prior.blocks if name not in (*calibration.density.prior.blocks, *CURVE)]
+    noise = [
+        name for name in prior.blocks if name not in (*calibration.density.prior.blocks, *CURVE)
+    ]
     return climb(calibration.problem, prior, calibration.point, adapt=noise)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmme._graphs.likelihood import Batch
+from pmme._graphs.likelihood import ERROR_SD_POINTS, Batch
 from pmme._inputs.binning import Lattice, cell_kernel, choose_w_step, choose_y_step, merge_counts
 from pmme._inputs.errors import Errors
 from pmme._inputs.observations import Observations
@@ -52,6 +52,11 @@ class Cells(ABC):
 
     def scale_error(self, factor: float) -> "Cells":
         return replace(self, errors=replace(self.errors, sd=np.asarray(self.errors.sd * factor)))
+
+    def kernels_by_error_sd(self, log_sd_error: float) -> FloatArray:
+        """Stack the kernels that `blend_kernels` takes."""
+        factors = np.exp(log_sd_error * ERROR_SD_POINTS)
+        return np.stack([self.scale_error(factor).whole().kernel for factor in factors])
 
     def recount(self, counts: FloatArray) -> "Cells":
         """Give the cells other counts, without computing their kernel again."""
@@ -126,7 +131,9 @@ class RowCells(Cells):
 
     def quadrature_kernel(self, errors: Errors) -> FloatArray:
         step = np.ceil(errors.row_sd / 0.2) / self.nodes
-        return cell_kernel(errors, 0.5 / self.nodes + step * _likely_steps(errors, step), self.nodes)
+        return cell_kernel(
+            errors, 0.5 / self.nodes + step * _likely_steps(errors, step), self.nodes
+        )
 
     def without_y(self) -> Cells:
         return replace(self, y=None)._holding([b._replace(y=None) for b in self.batches])
@@ -163,4 +170,6 @@ def bin_cells(data: Observations, scales: Scales, nodes: int, discrete: bool) ->
         counts = merge_counts(count(data.take(slice(k, k + _BIN_ROWS))) for k in starts)
     errors = replace(sketch.errors, count=lattice.points(counts.index.to_numpy())[0])
     weights = counts.to_numpy(copy=True)
-    return BinnedCells(nodes, errors, weights, lattice, counts.index, data.y is not None, continuous)
+    return BinnedCells(
+        nodes, errors, weights, lattice, counts.index, data.y is not None, continuous
+    )

@@ -1,6 +1,6 @@
 """The paper's estimating function, evaluated for every cell of a problem."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,7 +34,9 @@ class EstimatingFunction:
         if working is not None:
             constants = design.constants | {LOG_WEIGHT: working[None, :]}
             design = Design(design.family, graphs.response_terms(design), constants)
-        return cls(problem, design, *build_strata(problem, design, problem.prior.split(point)), ridge)
+        return cls(
+            problem, design, *build_strata(problem, design, problem.prior.split(point)), ridge
+        )
 
     def __call__(self, point: FloatArray) -> FloatArray:
         coefficients, batches = self.problem.prior.split(point), self.problem.cells.batches
@@ -53,7 +55,9 @@ class EstimatingFunction:
     ) -> dict[str, FloatArray]:
         if stratum is None:
             return {
-                name: np.zeros((self.problem.cells.nodes, 1 if t.by_row else len(coefficients[name])))
+                name: np.zeros(
+                    (self.problem.cells.nodes, 1 if t.by_row else len(coefficients[name]))
+                )
                 for name, t in graphs.response_terms(self.design).items()
             }
         table, y_weights, shifts = stratum

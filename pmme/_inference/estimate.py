@@ -61,6 +61,12 @@ def meat(scores: FloatArray, counts: FloatArray) -> FloatArray:
     return scores.T * counts @ scores
 
 
+def mode_dof(mode: Mode, name: str) -> float:
+    """Count how many of a block's coefficients the data, rather than the prior, determine."""
+    learnt = 1 - mode.prior.precision * np.diag(invert_positive(mode.curvature))
+    return float(learnt[mode.prior.slices[name]].sum())
+
+
 def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
     """Use the sandwich of Theorem 1 if the target has no penalty, and the posterior's if it has.
 
@@ -81,6 +87,6 @@ def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
         again = climb(replace(problem, cells=cells), prior, mode.point, tolerance=0.1)
         return again.point if again.converged else None
 
-    dof = (1 - prior.precision * np.diag(inverse))[prior.slices[problem.target]].sum()
+    dof = mode_dof(mode, problem.target)
     optimism = (here.scores @ inverse * here.scores).sum(axis=1)
     return Estimate(prior, mode.point, covariance, bias, dof, optimism, mode.converged, refit)

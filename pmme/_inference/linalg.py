@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from pmme._types import FloatArray
+from pmme._types import FloatArray, IntArray
 
 
 def _eigen(matrix: FloatArray, floor: FloatArray | float) -> tuple[FloatArray, ...]:
@@ -30,3 +30,20 @@ def inverse_root(matrix: FloatArray) -> FloatArray:
 def invert_positive(matrix: FloatArray) -> FloatArray:
     root = inverse_root(matrix)
     return root @ root.T
+
+
+def marginalise(
+    information: FloatArray, pull: FloatArray, precision: FloatArray, kept: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """Integrate all but the kept coefficients, under their prior, out of a quadratic likelihood."""
+    rest = np.setdiff1d(np.arange(len(pull)), kept)
+    cross = information[np.ix_(kept, rest)]
+    others = information[np.ix_(rest, rest)] + np.diag(precision[rest])
+    gain = cross @ invert_positive(others) if rest.size else cross
+    return information[np.ix_(kept, kept)] - gain @ cross.T, pull[kept] - gain @ pull[rest]
+
+
+def square_root(covariance: FloatArray) -> FloatArray:
+    """Give R with R R' = `covariance`. It is unique, so seeded draws agree across machines."""
+    values, vectors, scale = _eigen(np.nan_to_num(covariance), 1e-300)
+    return scale * (vectors * np.sqrt(values) @ vectors.T)

@@ -55,7 +55,9 @@ def climb(
         if adapt and rise < _NEAR:
             updates += 1
             reach = 1 / (1 + updates / 5)
-            prior, moved = choose_smoothing(prior, adapt, point, here.gradient, here.information, reach)
+            prior, moved = choose_smoothing(
+                prior, adapt, point, here.gradient, here.information, reach
+            )
             step, rise = _newton_step(prior, here, point, free)
             if (moved < 0.05 and rise < 0.3) or updates == _MAX_UPDATES:
                 adapt = None

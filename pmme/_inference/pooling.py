@@ -12,8 +12,11 @@ from pmme._inference.cells import Cells
 from pmme._inference.estimate import CurveFit, Estimate, meat
 from pmme._inference.linalg import invert_positive
 from pmme._inference.mode import Mode, climb
-from pmme._inference.problem import Problem, T
+from pmme._inference.problem import Problem
 from pmme._types import FloatArray
+
+#: Half the weight keeps most of the gain in precision, and halves a bias too small to detect.
+_MOST_WEIGHT = 0.5
 
 
 def disagreement(steady: CurveFit, mode: Mode, point: FloatArray) -> float:
@@ -24,13 +27,13 @@ def disagreement(steady: CurveFit, mode: Mode, point: FloatArray) -> float:
     efficient = invert_positive(mode.curvature)[np.ix_(curve, curve)]
     chance = max(curve.sum() - (precision * efficient).sum(), 0)
     gap = point - steady.point
-    return float(gap @ precision @ gap / (T["slack"] + chance))
+    return float(gap @ precision @ gap / (2 + chance))
 
 
 def pool(root: CurveFit, calibration: Calibration, mode: Mode) -> tuple[CurveFit, float]:
     """Give the pooled fit, and the root's weight in it."""
     steady, curve = calibration.linearise(), calibration.curve
-    weight = T["trust"] / max(1.0, disagreement(steady, mode, root.point)) ** T["pow"]
+    weight = _MOST_WEIGHT / max(1.0, disagreement(steady, mode, root.point)) ** 2
     own = weight * invert_positive(invert_positive(mode.curvature)[np.ix_(curve, curve)])
     other = (1 - weight) * invert_positive(steady.by_penalty[:, curve])
     share = invert_positive(own + other) @ own
@@ -74,7 +77,9 @@ def complete(problem: Problem, mode: Mode, fit: CurveFit) -> Estimate:
     bias[own] = fit.by_penalty * prior.pull_variance @ fit.by_penalty.T
     # With the penalty at 0 this is the sandwich of Theorem 2.
     covariance[own] = meat(fit.by_cell, problem.cells.counts) + bias[own]
-    covariance[own] += fit.by_density @ fit.by_density.T + np.outer(fit.by_error_sd, fit.by_error_sd)
+    covariance[own] += fit.by_density @ fit.by_density.T + np.outer(
+        fit.by_error_sd, fit.by_error_sd
+    )
     covariance[others] = invert_positive(mode.curvature)[others]
 
     # Leaving a row out moves the curve by its influence, and the rest follows the curve.

@@ -13,7 +13,7 @@ from pmme._types import BoolArray, FloatArray
 FLAT = 1e5
 
 #: Each roughness has a half-Student-t prior with this many degrees of freedom.
-ROUGHNESS_NU = 4.0
+ROUGHNESS_NU = 2.0
 
 
 class SplinePrior(NamedTuple):
@@ -67,7 +67,11 @@ def plain_block(size: int, mean: float, sd: float) -> Block:
 
 
 def spline_block(
-    basis: Basis, nodes: FloatArray, weights: FloatArray, prior: SplinePrior, smoothing: float | None
+    basis: Basis,
+    nodes: FloatArray,
+    weights: FloatArray,
+    prior: SplinePrior,
+    smoothing: float | None,
 ) -> Block:
     """Put a prior on a spline, with `weights` saying where on the `nodes` the data are.
 
@@ -121,7 +125,9 @@ class Prior:
 
     def within(self, names: tuple[str, ...]) -> BoolArray:
         """Mark the coefficients of these blocks."""
-        return np.concatenate([np.full(len(b.mean), name in names) for name, b in self.blocks.items()])
+        return np.concatenate(
+            [np.full(len(b.mean), name in names) for name, b in self.blocks.items()]
+        )
 
     def only(self, names: tuple[str, ...]) -> "Prior":
         return Prior({name: block for name, block in self.blocks.items() if name in names})

@@ -1,24 +1,20 @@
 """One model and its data on the unit scale, in the form that the graphs take."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
 from pmme._basis import Basis, cell_centres, even_knots, paper_knots
 from pmme._graphs.families import Family
-from pmme._graphs.likelihood import LOG_WEIGHT, Batch, Design, Term
+from pmme._graphs.likelihood import LOG_WEIGHT, Design, Term
 from pmme._inference.cells import Cells, bin_cells, row_cells
 from pmme._inference.prior import Prior, SplinePrior, plain_block, spline_block
 from pmme._inputs.observations import Observations
 from pmme._inputs.scales import Scales, UnitData
 from pmme._inputs.support import Support, variance_of_x
 from pmme._types import FloatArray
-
-T = dict(pow=2, nu=4, slack=2, g=5, dr=0.7, cr=0.4, ridge=10.0, blend=0.5, dec=(0.9, 1.4, 1.9), trust=0.5)
 
 DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS = 16, 20, 3
 
@@ -53,6 +49,12 @@ class Problem:
     def nodes(self) -> FloatArray:
         return cell_centres(self.cells.nodes)
 
+    def to_rows(self, log_densities: FloatArray) -> FloatArray:
+        """Carry log densities from the cells, on the last axis, to the rows and the user's units."""
+        values = self.cells.to_rows(log_densities, self.scales.apply(self.data))
+        values -= np.log(self.scales.support.width * self.scales.y_scale)
+        return values
+
     def with_cells(self, cells: Cells) -> "Problem":
         return replace(self, cells=cells)
 
@@ -60,12 +62,18 @@ class Problem:
         """Give the problem of estimating the density from `w`, with y left out."""
         terms = {name: term for name, term in self.design.terms.items() if term.local == LOG_WEIGHT}
         prior = self.prior.only(tuple(terms))
-        return replace(self, prior=prior, design=Design(None, terms, {}), cells=self.cells.without_y())
+        return replace(
+            self, prior=prior, design=Design(None, terms, {}), cells=self.cells.without_y()
+        )
 
 
-def build_problem(spec: Spec, data: Observations, *, binned: bool = True) -> Problem:
+def build_problem(
+    spec: Spec, data: Observations, *, binned: bool = True, scales: Scales | None = None
+) -> Problem:
     family = spec.family
-    scales = Scales.of(data, spec.support, standardise_y=bool(family and not family.discrete))
+    scales = scales or Scales.of(
+        data, spec.support, standardise_y=bool(family and not family.discrete)
+    )
     sketch = scales.apply(data.sketch())
     binned = binned and data.errors.sd.ndim == 0 and data.covariates is None
     nodes = cell_centres(_count_nodes(spec, sketch, binned))
@@ -75,9 +83,9 @@ def build_problem(spec: Spec, data: Observations, *, binned: bool = True) -> Pro
     else:
         cells = row_cells(data, scales, len(nodes))
 
-    blocks, terms, constants = {}, {}, {}
+    blocks = {}
 
-    def add_spline(name: str, local: str, count: int, prior: SplinePrior) -> None:
+    def add_spline(name: str, count: int, prior: SplinePrior) -> None:
         basis, smoothing = Basis(_place_knots(count, weights), 3), None
         # The user's knots, degree and smoothing are for the target. Nuisances keep their own.
         if name == ("curve" if family else "density"):
@@ -85,32 +93,48 @@ def build_problem(spec: Spec, data: Observations, *, binned: bool = True) -> Pro
             basis = Basis(default if spec.knots is None else spec.knots, spec.degree)
             smoothing = spec.smoothing
         blocks[name] = spline_block(basis, nodes, weights, prior, smoothing)
-        terms[name] = Term(local, basis.design(nodes) @ blocks[name].columns)
 
-    def add_covariates(name: str, local: str, sd: float, shape: FloatArray) -> None:
+    def add_covariates(name: str, sd: float) -> None:
         if data.covariates is not None:
             blocks[name] = plain_block(data.covariates.shape[1], 0, sd)
-            terms[name] = Term(local, shape[:, None], by_row=True)
 
     # The third derivative is penalised, so the density shrinks toward a normal. The penalty eases
     # toward the ends of the support, where a log density often plunges.
-    prior = SplinePrior([None, (0, 2.0), (0, 0.7)], T["dr"], taper=T["g"])
-    add_spline("density", LOG_WEIGHT, DENSITY_KNOTS, prior)
+    prior = SplinePrior([None, (0, 2.0), (0, 0.7)], 1.0, taper=5)
+    add_spline("density", DENSITY_KNOTS, prior)
     centred = nodes - weights @ nodes
-    add_covariates("tilt", LOG_WEIGHT, 10, centred / np.sqrt(weights @ centred**2))
+    add_covariates("tilt", 10 / np.sqrt(weights @ centred**2))
     if family is not None:
         level = family.link((sketch.y.sum() + 0.5 * family.discrete) / (len(sketch.y) + 1))
-        add_spline("curve", "eta", CURVE_KNOTS, SplinePrior([(level, 3.0), (0, 3.0)], T["cr"]))
-        add_covariates("effects", "eta", 5, np.ones(len(nodes)))
-        constants["blur"] = np.array(cells.y_blur)
-        for name, (mean, sd, roughness) in family.parameters.items():
-            if spec.noise_sd is not None:
-                constants[name] = np.array(np.log(spec.noise_sd / scales.y_scale))
-            elif roughness is None:
-                blocks[name], terms[name] = plain_block(1, mean, sd), Term(name)
+        add_spline("curve", CURVE_KNOTS, SplinePrior([(level, 3.0), (0, 3.0)], 0.35))
+        add_covariates("effects", 5)
+        for name, (mean, sd, roughness) in ({} if spec.noise_sd else family.parameters).items():
+            if roughness is None:
+                blocks[name] = plain_block(1, mean, sd)
             else:
-                add_spline(name, name, NOISE_KNOTS, SplinePrior([(mean, sd), (0, 0.5)], roughness))
-    return Problem(spec, data, scales, Prior(blocks), Design(family, terms, constants), cells)
+                add_spline(name, NOISE_KNOTS, SplinePrior([(mean, sd), (0, 0.5)], roughness))
+
+    columns = {n: b.basis and b.basis.design(nodes) @ b.columns for n, b in blocks.items()}
+    design = build_design(spec, scales, nodes, columns, cells.y_blur)
+    return Problem(spec, data, scales, Prior(blocks), design, cells)
+
+
+def build_design(
+    spec: Spec, scales: Scales, nodes: FloatArray, columns: dict[str, Any], blur: float = 0.0
+) -> Design:
+    """Say what each block of coefficients does. `columns` has each spline's, at the nodes."""
+    terms = {
+        "density": Term(LOG_WEIGHT, columns["density"]),
+        # Covariates tilt the density of X by exp(slope * x), which for a normal X is a shift.
+        "tilt": Term(LOG_WEIGHT, nodes[:, None] - 0.5, by_row=True),
+        "curve": Term("eta", columns.get("curve")),
+        "effects": Term("eta", np.ones((len(nodes), 1)), by_row=True),
+    }
+    constants = {} if spec.family is None else {"blur": np.array(blur)}
+    if spec.noise_sd:
+        constants["noise_log_sd"] = np.array(np.log(spec.noise_sd / scales.y_scale))
+    chosen = {name: terms.get(name, Term(name, matrix)) for name, matrix in columns.items()}
+    return Design(spec.family, chosen, constants)
 
 
 def _count_nodes(spec: Spec, data: UnitData, binned: bool) -> int:

@@ -10,7 +10,7 @@ from pmme._inference.equation import EstimatingFunction
 from pmme._inference.estimate import CurveFit, wider_error
 from pmme._inference.linalg import inverse_root, invert_positive, make_positive
 from pmme._inference.mode import Mode
-from pmme._inference.problem import Problem, T
+from pmme._inference.problem import Problem
 from pmme._inference.root import Root, find_root
 from pmme._types import FloatArray
 
@@ -34,9 +34,7 @@ class _Equation:
     slope: FloatArray
 
     @classmethod
-    def at_mode(
-        cls, function: EstimatingFunction, mode: Mode, values: FloatArray
-    ) -> "_Equation":
+    def at_mode(cls, function: EstimatingFunction, mode: Mode, values: FloatArray) -> "_Equation":
         """Estimate minus the slope from the function's `values` at the mode.
 
         An estimating function with mean 0 at every parameter has E(-slope) = E(function * score').
@@ -70,7 +68,6 @@ class _Equation:
         whiten = inverse_root((self.slope + self.slope.T) / 2)
 
         def function(u: FloatArray) -> FloatArray:
-            T["evals"] = T.get("evals", 0) + 1
             try:
                 return whiten.T @ self.total(start + whiten @ u, None if u.any() else values)
             except (np.linalg.LinAlgError, ValueError):
@@ -81,7 +78,9 @@ class _Equation:
         return Root(start + whiten @ root.point, root.converged)
 
 
-def solve_equation(problem: Problem, mode: Mode, working: FloatArray | None) -> tuple[CurveFit, float]:
+def solve_equation(
+    problem: Problem, mode: Mode, working: FloatArray | None
+) -> tuple[CurveFit, float]:
     """Solve from the joint mode, and give the ridge at which a root was found too.
 
     `working` is the log of the working density at the nodes, or None for the mode's density.
@@ -115,10 +114,14 @@ def solve_equation(problem: Problem, mode: Mode, working: FloatArray | None) -> 
     response = inverse @ equation.projection
     by_error_sd = np.zeros(len(inverse))
     if (cells := wider_error(problem)) is not None:
-        by_error_sd = inverse @ (on(cells)[0].total(root.point) - equation.total(root.point, values))
+        by_error_sd = inverse @ (
+            on(cells)[0].total(root.point) - equation.total(root.point, values)
+        )
     by_penalty = np.pad(response, ((0, 0), (curve.argmax(), 0)))
     # The equation is orthogonal to the density by its construction.
     by_density = np.zeros((len(inverse), curve.argmax()))
     converged = root.converged and mode.converged
-    fit = CurveFit(root.point, values @ response.T, by_penalty, by_density, by_error_sd, converged, refit)
+    fit = CurveFit(
+        root.point, values @ response.T, by_penalty, by_density, by_error_sd, converged, refit
+    )
     return fit, float(ridge)

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmme._inference.linalg import invert_positive, make_positive
+from pmme._inference.linalg import make_positive, marginalise
 from pmme._inference.prior import ROUGHNESS_NU, Block, Prior
-from pmme._inference.problem import T
 from pmme._types import FloatArray
 
 #: A decay of 1 is the plain penalty. Higher ones favour smoother splines.
-DECAYS = np.array([1.0, 1.4, 1.8])
+DECAYS = np.array([0.9, 1.4, 1.9])
 _LOG_ROUGHNESS = np.linspace(-7, 7, 113)
 
 
@@ -34,13 +33,7 @@ def choose_smoothing(
         if not block.spectrum.size:
             continue
         rough = np.arange(len(point))[prior.slices[name]][block.rough]
-        rest = np.setdiff1d(np.arange(len(point)), rough)
-        # Integrate out every other coefficient under its own prior.
-        cross = information[np.ix_(rough, rest)]
-        others = information[np.ix_(rest, rest)] + np.diag(prior.precision[rest])
-        gain = cross @ invert_positive(others) if rest.size else cross
-        own = information[np.ix_(rough, rough)] - gain @ cross.T
-        chosen = _choose(block, own, pull[rough] - gain @ pull[rest], reach)
+        chosen = _choose(block, *marginalise(information, pull, prior.precision, rough), reach)
         change = np.log(chosen.roughness / block.roughness), chosen.decay - block.decay
         moved = max(moved, *np.abs(change))
         prior = prior.updated({name: chosen})
@@ -49,8 +42,6 @@ def choose_smoothing(
 
 def _choose(block: Block, information: FloatArray, pull: FloatArray, reach: float) -> Block:
     """Take the posterior mean of the log roughness, then that of the decay given it."""
-    ROUGHNESS_NU=T['nu']
-    DECAYS = np.array(T["dec"])
     profiles = np.array([block.profile(decay) for decay in DECAYS])
     values, vectors = np.linalg.eigh(profiles[:, :, None] * information * profiles[:, None, :])
     squares = np.einsum("dk,dkj->dj", profiles * pull, vectors) ** 2

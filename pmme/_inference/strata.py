@@ -59,7 +59,9 @@ def build_strata(
             strata.append(None)
             continue
         if (count, sd) not in kernels:
-            kernel = cells.quadrature_kernel(replace(errors, sd=np.array(sd), count=np.array(count)))
+            kernel = cells.quadrature_kernel(
+                replace(errors, sd=np.array(sd), count=np.array(count))
+            )
             kernels[count, sd] = kernel / kernel.sum(axis=0)
         shifts = {name: np.array([value]) for name, value in zip(shifted, values, strict=True)}
         offset = float(shifts["effects"][0]) if shifted else 0.0
@@ -100,7 +102,9 @@ def _y_rule(
     assert design.family is not None
     parts = _outline(design, coefficients, np.ones((1, 1)) if shifted else None)
     mean, peak, tail = np.hstack([np.vstack(np.broadcast_arrays(*part)) for part in parts])
-    lower, upper = np.clip([(mean - 5 * tail).min(), (mean + 5 * tail).max()], *design.family.limits)
+    lower, upper = np.clip(
+        [(mean - 5 * tail).min(), (mean + 5 * tail).max()], *design.family.limits
+    )
     for coarseness in 1.5 ** np.arange(100):
         points = _walk(design.family, lower, upper, mean, peak * coarseness, 5 / coarseness**0.2)
         if points[-1] >= upper:

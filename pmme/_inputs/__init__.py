@@ -1,0 +1,1 @@
+"""Check the user's data, resolve error laws and replicates, rescale, and bin."""

@@ -66,7 +66,9 @@ def reference_error(
             "are needed to estimate the error."
         )
     if not paired.all():
-        warn(f"Dropped {(~paired).sum()} of {len(paired)} rows where `w` or `reference` is missing.")
+        warn(
+            f"Dropped {(~paired).sum()} of {len(paired)} rows where `w` or `reference` is missing."
+        )
     differences = other[paired] - np.nanmean(readings[paired], axis=1)
     size = len(differences)
     # In variances of one column of `w`: the reference is one station, and a row's mean is of many.

@@ -1,0 +1,1 @@
+"""Fits, and their intervals, tables, plots and files."""

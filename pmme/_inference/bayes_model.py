@@ -1,0 +1,128 @@
+"""The PyMC model: the likelihood that the MAP fits climb, with priors on the smoothing too."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmme._graphs.density import log_normalise
+from pmme._graphs.families import from_shown, shown_name, to_shown
+from pmme._graphs.likelihood import blend_kernels, log_likelihood
+from pmme._graphs.whitening import Whitening
+from pmme._inference.linalg import make_positive, marginalise
+from pmme._inference.mode import Mode
+from pmme._inference.prior import ROUGHNESS_NU, Block
+from pmme._inference.problem import Problem
+from pmme._messages import check_choice
+from pmme._types import FloatArray, Tensor
+
+#: Where, on the unit scale, the curve and the density are reported.
+GRID = np.linspace(0, 1, 41)
+
+
+def free_roughnesses(problem: Problem) -> dict[str, str]:
+    """Name the variable of each block whose roughness is random. A given `smoothing` fixes all."""
+    blocks = problem.prior.blocks if problem.spec.smoothing is None else {}
+    return {name: f"{shown_name(name)}_roughness" for name, b in blocks.items() if b.spectrum.size}
+
+
+def noise_levels(problem: Problem) -> dict[str, str]:
+    """Name the first coefficient of each noise parameter, which is its average over X."""
+    parameters = problem.spec.family.parameters if problem.spec.family else {}
+    return {name: shown_name(name) for name in parameters if name in problem.prior.blocks}
+
+
+def check_priors(problem: Problem, priors: Any) -> dict[str, Tensor]:
+    if not isinstance(priors, Mapping | None):
+        raise TypeError(f"`priors` must be a dict of names and distributions, not {priors!r}.")
+    names = [*free_roughnesses(problem).values(), *noise_levels(problem).values()]
+    for name, prior in (priors or {}).items():
+        check_choice("name in `priors`:", name, names)
+        if not (isinstance(prior, pt.TensorVariable) and prior.owner and prior.ndim == 0):
+            raise TypeError(
+                f"`priors[{name!r}]` must be a scalar PyMC distribution made with `.dist`, such as "
+                f"`pm.HalfNormal.dist(1)`, not {prior!r}."
+            )
+    return dict(priors or {})
+
+
+def build_pymc_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) -> pm.Model:
+    """`mode` supplies the decays, any fixed roughness, and the sampler's coordinates."""
+    prior, y_scale = mode.prior, problem.scales.y_scale
+    levels = {prior.slices[name].start: name for name in noise_levels(problem)}
+    replaced = {k: name for k, name in levels.items() if shown_name(name) in priors}
+    kept = np.setdiff1d(np.arange(len(mode.point)), list(replaced))
+    labels = [f"{name}[{k}]" for name, b in prior.blocks.items() for k in range(len(b.mean))]
+    coords = {"coefficient": np.array(labels)[kept], "x": problem.spec.support.from_unit(GRID)}
+
+    # `model=None` keeps it out of any model context that the user has open.
+    with pm.Model(coords=coords, model=None) as model:
+
+        def register(name: str) -> Tensor:
+            return model.register_rv(priors[name].owner.clone().default_output(), name)
+
+        def prior_sd(name: str, block: Block) -> Tensor:
+            if not (variable := free_roughnesses(problem).get(name)):
+                return block.sd
+            if variable in priors:
+                roughness = register(variable)
+            else:
+                roughness = pm.HalfStudentT(variable, nu=ROUGHNESS_NU, sigma=block.scale)
+            return pt.concatenate([block.smooth_sd, roughness * block.profile(block.decay)])
+
+        sd = pt.concatenate([prior_sd(name, block) for name, block in prior.blocks.items()])
+        vector = pm.Normal(
+            "coefficients",
+            mu=prior.mean[kept],
+            sigma=sd[kept] if replaced else sd,
+            dims="coefficient",
+            default_transform=Whitening(*_quadratic(mode, kept)),
+            initval=mode.point[kept],
+        )
+        for k, name in replaced.items():
+            level = from_shown(name, register(shown_name(name)), y_scale)
+            vector = pt.concatenate([vector[:k], level[None], vector[k:]])
+        for k, name in levels.items():
+            if k not in replaced:
+                pm.Deterministic(shown_name(name), to_shown(name, vector[k], y_scale))
+        coefficients = {name: vector[where] for name, where in prior.slices.items()}
+
+        batch, errors = problem.cells.whole(), problem.data.errors
+        batch = type(batch)(*(None if part is None else pt.as_tensor(part) for part in batch))
+        if errors.log_sd_error:
+            z = pm.Normal("error_sd_z")
+            pm.Deterministic("error_sd", errors.sd * pt.exp(errors.log_sd_error * z))
+            kernels = pt.as_tensor(problem.cells.kernels_by_error_sd(errors.log_sd_error))
+            batch = batch._replace(kernel=blend_kernels(kernels, z))
+        pm.Potential(
+            "data", pt.dot(batch.counts, log_likelihood(problem.design, coefficients, batch))
+        )
+        _add_curves(problem, coefficients)
+    return model
+
+
+def _quadratic(mode: Mode, kept: Any) -> tuple[FloatArray, FloatArray]:
+    """Give the log-likelihood's expansion at the mode in the kept coefficients, the rest free."""
+    prior = mode.prior
+    information = make_positive(mode.expansion.information, prior.precision)
+    pull = information @ (mode.point - prior.mean) + mode.expansion.gradient
+    return marginalise(information, pull, prior.precision, kept)
+
+
+def _add_curves(problem: Problem, coefficients: dict[str, Tensor]) -> None:
+    def spline(name: str, x: FloatArray) -> Tensor:
+        block = problem.prior.blocks[name]
+        assert block.basis is not None
+        return pt.dot(block.basis.design(x) @ block.columns, coefficients[name])
+
+    # The grid is normalised along with the nodes, but carries no weight itself.
+    nodes = problem.nodes
+    weights = np.full(len(nodes), np.log(problem.spec.support.width / len(nodes)))
+    weights = np.concatenate([np.full(len(GRID), -np.inf), weights])
+    log_density = log_normalise(spline("density", np.concatenate([GRID, nodes])), weights)
+    pm.Deterministic("density", pt.exp(log_density[: len(GRID)]), dims="x")
+    if (family := problem.spec.family) is not None:
+        eta = problem.scales.y_shift + problem.scales.y_scale * spline("curve", GRID)
+        pm.Deterministic("curve", family.mean(eta), dims="x")

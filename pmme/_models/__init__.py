@@ -1,0 +1,1 @@
+"""The front door: the classes and functions that wire the stages together."""

@@ -1,0 +1,81 @@
+"""Judge whether a fit can be relied on, and warn with a remedy when it cannot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmme._inputs.observations import Observations
+from pmme._inputs.support import variance_of_x
+from pmme._messages import ConvergenceWarning, warn
+from pmme._models.splines import Splines
+from pmme._results.idata import diagnose
+from pmme._results.record import Record
+from pmme._types import FloatArray
+
+#: Below this share of the variance of W, the data say little about X.
+_WEAK_RELIABILITY = 0.3
+#: Hausman's statistic, over its expectation, above which the noise law is blamed.
+_MISFIT = 10.0
+MAX_RHAT, MIN_ESS = 1.01, 400
+
+
+def warn_if_weak(data: Observations) -> None:
+    sketch = data.sketch()
+    variance, _ = variance_of_x(sketch.w, sketch.errors.row_sd**2)
+    # Precise rows can carry the fit among imprecise ones, so the better quarter is what counts.
+    sd = np.quantile(sketch.errors.row_sd, 0.25)
+    if sd > 0 and (share := max(variance, 0) / (max(variance, 0) + sd**2)) < _WEAK_RELIABILITY:
+        warn(
+            f"The data say little about X: the measurement error (sd {sd:.3g}) is large, and X "
+            f"accounts for only about {share:.0%} of the variance of `w`. The fit leans on the "
+            "support and on smoothness, and its intervals are wide. More replicates, or a "
+            "tighter `support`, would help."
+        )
+
+
+def warn_if_unsolved(record: Record) -> None:
+    if record.converged:
+        return
+    remedies = [
+        'use `smoothing="auto"`' if record.spec.smoothing is not None else "give a `smoothing`"
+    ]
+    remedies += ["use fewer `knots`", "narrow `support` to where the data are"]
+    if record.options.get("working_density") is not None:
+        remedies.insert(0, 'use `working_density="estimated"`')
+    other = '`method="likelihood"` or ' if record.method == "semiparametric" else ""
+    warn(
+        f"The {record.method} fit did not converge, so its estimate and intervals are not "
+        f"reliable. To mend it, {', '.join(remedies)}, or try {other}`model.sample()`.",
+        ConvergenceWarning,
+    )
+
+
+def warn_if_noise_misfits(splines: Splines, point: FloatArray) -> None:
+    if splines.disagreement(point) > _MISFIT:
+        warn(
+            "This curve is further from what the mean of `y` at each `w` implies than chance "
+            "explains. It is probably bending to mimic a spread of `y` that the noise law does "
+            'not fit. Use `noise="auto"` or `family="negative_binomial"`, transform `y`, or '
+            "rely on the default `model.fit()`, which guards against this."
+        )
+
+
+def judge_sampler(record: Record) -> Record:
+    """Add the sampler's diagnostics to a posterior's record, and set `converged` by them."""
+    found, faults = diagnose(record), []
+    divergences, rhat, ess = found.values()
+    if divergences:
+        faults.append(f"{divergences:.0f} divergence(s): raise `target_accept`, as to 0.99")
+    if np.isnan(rhat):
+        faults.append("no R-hat: run several `chains`")
+    if rhat > MAX_RHAT:
+        faults.append(f"R-hat {rhat:.3f}, above {MAX_RHAT}: raise `tune` and `draws`")
+    if not ess >= MIN_ESS:
+        faults.append(f"bulk ESS {ess:.0f}, below {MIN_ESS}: raise `draws`")
+    if faults:
+        warn(
+            f"The sampler did not converge. It has {'; '.join(faults)}. If that does not help, "
+            "give the model a `smoothing`, or a simpler `noise`.",
+            ConvergenceWarning,
+        )
+    return replace(record, converged=not faults, details=record.details | found)

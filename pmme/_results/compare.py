@@ -1,0 +1,112 @@
+"""Several fits side by side."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pmme._inputs.columns import check_probability
+from pmme._results.fit import DEFAULT_PROB, Fit
+from pmme._results.plots import plot_curves
+from pmme._results.summary import Table
+
+Fits = Mapping[Any, Fit] | Iterable[Fit] | Fit
+
+
+def plot(
+    fits: Fits, ax: Axes | None = None, *, prob: float = DEFAULT_PROB, simultaneous: bool = False
+) -> Axes:
+    """Overlay the curves and bands of several fits, on the data of the first.
+
+    Parameters
+    ----------
+    fits : dict or list of fits
+        All densities or all regressions. A dict's keys label them.
+    ax : Axes, optional
+    prob, simultaneous
+        As for `interval`.
+    """
+    curves = {str(name): fit._curve for name, fit in _named(fits).items()}
+    return plot_curves(curves, ax, check_probability("prob", prob), simultaneous)
+
+
+def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+    """Tabulate fits of the same data, one row a fit.
+
+    Returns
+    -------
+    DataFrame
+        `method`; `effective_dof`; `band_width`, the mean width of the `prob` interval over the
+        central 90% of the readings; `converged`; `log_score`, the leave-one-out log density of
+        the observed W or (W, Y), summed over rows; `score_diff`, how far that is below the best;
+        and `score_diff_se`. Kernel methods have no model of the data, and so no score.
+    """
+    named, prob = _named(fits), check_probability("prob", prob)
+    _check_same_data(named)
+    lower, upper = np.quantile(next(iter(named.values()))._record.data.sketch().w, [0.05, 0.95])
+    supports = np.array([fit.support for fit in named.values()])
+    grid = np.linspace(max(lower, supports[:, 0].max()), min(upper, supports[:, 1].min()), 101)
+
+    # A probability of a count and a density of a continuous response are different quantities.
+    kinds = {
+        name: bool(f._record.spec.family and f._record.spec.family.discrete)
+        for name, f in named.items()
+    }
+    scores = {
+        name: fit._log_scores for name, fit in named.items() if kinds[name] == max(kinds.values())
+    }
+    scored = {name: values for name, values in scores.items() if values is not None}
+    best = max(scored.values(), key=np.sum, default=None)
+
+    rows = []
+    for name, fit in named.items():
+        low, high = fit.interval(grid, prob)
+        score = [np.nan] * 3
+        if name in scored and best is not None:
+            gap = scored[name] - best
+            score = [scored[name].sum(), gap.sum(), gap.std(ddof=1) * np.sqrt(len(gap))]
+        rows.append([fit.method, fit._record.dof, np.mean(high - low), fit.converged, *score])
+    columns = ["method", "effective_dof", "band_width", "converged"]
+    return Table(rows, list(named), [*columns, "log_score", "score_diff", "score_diff_se"])
+
+
+def _named(fits: Any) -> dict[Any, Fit]:
+    listed = list(
+        fits.values()
+        if isinstance(fits, Mapping)
+        else fits
+        if isinstance(fits, Iterable)
+        else [fits]
+    )
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+        raise TypeError(
+            "`fits` must be a dict or a list of one or more results of `model.fit()` or `model.sample()`."
+        )
+    if len({type(fit) for fit in listed}) > 1:
+        raise ValueError("`fits` mixes density and regression fits. Pass one kind at a time.")
+    if isinstance(fits, Mapping):
+        return dict(fits)
+    named: dict[Any, Fit] = {}
+    seen: Counter[str] = Counter()
+    for fit in listed:
+        seen[fit.method] += 1
+        named[fit.method + (f" {seen[fit.method]}" if seen[fit.method] > 1 else "")] = fit
+    return named
+
+
+def _check_same_data(named: dict[Any, Fit]) -> None:
+    (first, reference), *others = ((name, fit._record.data) for name, fit in named.items())
+    for name, data in others:
+        pairs = [(data.w, reference.w), *([] if data.y is None else [(data.y, reference.y)])]
+        same = (data.size, len(data.w)) == (reference.size, len(reference.w)) and all(
+            np.allclose(a, b, rtol=0, atol=1e-6 * np.ptp(a)) for a, b in pairs
+        )
+        if not same:
+            raise ValueError(
+                f"The fits {first!r} ({reference.size} rows) and {name!r} ({data.size} rows) are "
+                "of different data, so they cannot be compared. Fit the same rows, in the same "
+                "order and units."
+            )

@@ -1,0 +1,208 @@
+"""Evaluate a fitted density or mean, and its intervals, on the unit scale of x."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pytensor import grad
+from scipy import special
+from scipy.interpolate import BSpline
+
+from pmme._graphs.density import log_normalise
+from pmme._graphs.evaluate import numeric
+from pmme._graphs.families import Family
+from pmme._inference.linalg import square_root
+from pmme._results.record import POSTERIOR, Record
+from pmme._types import FloatArray, Tensor
+
+#: The points over which a simultaneous band holds.
+_BAND_GRID = np.linspace(0, 1, 201)
+_NORMAL_DRAWS = 4000
+_CHUNK = 1000
+
+_log_normalise = numeric(log_normalise)
+
+
+@numeric
+def _inverse_link(family: Family, eta: Tensor) -> tuple[Tensor, Tensor]:
+    return family.mean(eta), grad(family.mean(eta).sum(), eta)
+
+
+class Curve(ABC):
+    """A spline, plus any covariate effects, seen through a monotone link.
+
+    `columns` hold coefficients, one estimate a column. `point` is the fit. Intervals come from the
+    quantiles of `draws` or, if there are none, from a normal with covariance `root @ root.T`.
+    """
+
+    def __init__(self, record: Record, names: list[str]) -> None:
+        self.record, self.basis = record, record.basis(names[0])
+        positions = record.split(np.arange(len(record.point), dtype=float))
+        self._where = np.concatenate([positions[n] for n in names if n in positions]).astype(int)
+        self.point = self.columns(record.point)
+        self.draws = None if record.draws is None else self.columns(record.draws)
+
+    def columns(self, vectors: FloatArray) -> FloatArray:
+        return vectors.reshape(-1, len(self.record.point)).T[self._where]
+
+    @cached_property
+    def root(self) -> FloatArray:
+        assert self.record.covariance is not None
+        return square_root(self.record.covariance[np.ix_(self._where, self._where)])
+
+    @abstractmethod
+    def link(self, linear: FloatArray) -> FloatArray:
+        """Carry values of the spline to the user's scale."""
+
+    def displace(self, linear: FloatArray, by: FloatArray) -> FloatArray:
+        """Move values of the spline by normal deviations."""
+        return linear + by
+
+    def linear(self, columns: FloatArray, x: FloatArray, z: Any = None, nu: int = 0) -> FloatArray:
+        """Evaluate row by row, so that a value never depends on the other rows asked for."""
+        size = self.basis.size
+        values = BSpline(self.basis.knots, columns[:size], self.basis.degree)(x, nu=nu)
+        for k in range(0 if z is None or nu else z.shape[1]):
+            values += z[:, k, None] * columns[size + k]
+        return values
+
+    @property
+    def central(self) -> FloatArray:
+        """The columns to average: the posterior's draws, or the one estimate."""
+        posterior = self.record.uncertainty == POSTERIOR and self.draws is not None
+        return self.draws if posterior else self.point  # type: ignore[return-value]
+
+    def values(self, x: FloatArray, z: Any = None) -> FloatArray:
+        return self._in_chunks(lambda *at: self.link(self.linear(self.central, *at)).mean(1), x, z)
+
+    def interval(self, x: FloatArray, z: Any, prob: float, simultaneous: bool) -> FloatArray:
+        """Give the lower and upper limits as two columns."""
+        stretch = np.ones(len(x))
+        if simultaneous and z is None:
+            stretch *= self._stretch(None, prob)
+        elif simultaneous:
+            rows, index = np.unique(z, axis=0, return_inverse=True)
+            stretch = np.array([self._stretch(row[None], prob) for row in rows])[index.ravel()]
+
+        def limits(x: FloatArray, z: Any, stretch: FloatArray) -> FloatArray:
+            centre, sides = self._sides(x, z, prob)
+            if self.draws is None:
+                return self.link(self.displace(centre, sides * stretch[:, None]))
+            return self.link(centre + sides * stretch[:, None])
+
+        return self._in_chunks(limits, x, z, stretch)
+
+    def _sides(self, x: FloatArray, z: Any, prob: float) -> tuple[FloatArray, FloatArray]:
+        """Give the centre of the pointwise interval, and how far its two limits are from that."""
+        tails = np.array([1 - prob, 1 + prob]) / 2
+        if self.draws is None:
+            error = np.sqrt((self.linear(self.root, x, z) ** 2).sum(axis=1, keepdims=True))
+            return self.linear(self.point, x, z), error * special.ndtri(tails)
+        quantiles = np.quantile(self.linear(self.draws, x, z), [0.5, *tails], axis=1).T
+        return quantiles[:, :1], quantiles[:, 1:] - quantiles[:, :1]
+
+    def _stretch(self, z: Any, prob: float) -> float:
+        """Find how far the pointwise band must widen to hold whole curves with this probability."""
+        centre, sides = self._sides(_BAND_GRID, z, prob)
+        if self.draws is None:
+            normal = np.random.default_rng(0).standard_normal((len(self.root), _NORMAL_DRAWS))
+            deviations = self.linear(self.root, _BAND_GRID, z) @ normal
+        else:
+            deviations = self.linear(self.draws, _BAND_GRID, z) - centre
+        # Where the band has no width, as where a kernel density is 0, it has nothing to stretch.
+        reach = np.where(np.abs(sides) > 1e-3 * np.median(np.abs(sides)), np.abs(sides), np.inf)
+        ratios = np.maximum(-deviations / reach[:, :1], deviations / reach[:, 1:])
+        return max(1.0, float(np.quantile(ratios.max(axis=0), prob)))
+
+    def _in_chunks(self, function: Callable[..., FloatArray], *arrays: Any) -> FloatArray:
+        size = _CHUNK if self.draws is not None else 100 * _CHUNK
+        chunks = [slice(k, k + size) for k in range(0, max(len(arrays[0]), 1), size)]
+        return np.concatenate(
+            [function(*(a if a is None else a[c] for a in arrays)) for c in chunks]
+        )
+
+
+class MeanCurve(Curve):
+    def __init__(self, record: Record) -> None:
+        super().__init__(record, ["curve", "effects"])
+        assert record.spec.family is not None
+        self.family = record.spec.family
+
+    def _link_and_slope(self, linear: FloatArray) -> tuple[FloatArray, Any]:
+        eta = self.record.scales.y_shift + self.record.scales.y_scale * linear
+        if self.record.is_spline:
+            return _inverse_link(self.family, eta)
+        mean = np.clip(eta, *self.family.limits)
+        return mean, mean == eta
+
+    def link(self, linear: FloatArray) -> FloatArray:
+        return self._link_and_slope(linear)[0]
+
+    def slope(self, x: FloatArray, z: Any) -> FloatArray:
+        def chunk(x: FloatArray, z: Any) -> FloatArray:
+            outer = self._link_and_slope(self.linear(self.central, x, z))[1]
+            return (outer * self.linear(self.central, x, z, nu=1)).mean(axis=1)
+
+        scales = self.record.scales
+        return self._in_chunks(chunk, x, z) * scales.y_scale / scales.support.width
+
+
+class DensityCurve(Curve):
+    """For a spline method, the columns are those of the normalised log density."""
+
+    def __init__(self, record: Record) -> None:
+        self._quadrature = record.basis("density").quadrature(16 if record.is_spline else 2)
+        super().__init__(record, ["density"])
+
+    def columns(self, vectors: FloatArray) -> FloatArray:
+        columns = super().columns(vectors)
+        if not self.record.is_spline:
+            return columns
+        points, weights = self._quadrature
+        values = self.linear(columns, points).T
+        # B-splines sum to 1, so a constant taken from every coefficient is taken from the spline.
+        return columns - (values - _log_normalise(values, np.log(weights)))[:, 0]
+
+    @cached_property
+    def root(self) -> FloatArray:
+        points, weights = self._quadrature
+        mass = weights * np.exp(self.linear(self.point, points)[:, 0])
+        root = super().root
+        return root - mass @ self.linear(root, points)
+
+    def link(self, linear: FloatArray) -> FloatArray:
+        density = (
+            np.exp(np.minimum(linear, 700)) if self.record.is_spline else np.maximum(linear, 0)
+        )
+        return density / self.record.spec.support.width
+
+    def displace(self, linear: FloatArray, by: FloatArray) -> FloatArray:
+        """Rise as if the fourth root of the density, not its log, were normal.
+
+        The two agree where there are data. Where there are none, the likelihood rules out a rise
+        that its curvature at a density near 0 knows nothing of.
+        """
+        return linear + np.minimum(by, 0) + 4 * np.log1p(np.maximum(by, 0) / 4)
+
+    def moments(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give the mean and the variance of each column's density."""
+        points, weights = self._quadrature
+        mass = weights[:, None] * self.link(self.linear(columns, points))
+        mass /= mass.sum(axis=0)
+        mean = points @ mass
+        return mean, ((points[:, None] - mean) ** 2 * mass).sum(axis=0)
+
+
+def coefficient_draws(record: Record, count: int = 1000) -> FloatArray:
+    """Give the fit's draws, or else fixed draws from its normal approximation, as four chains."""
+    if record.draws is not None:
+        return record.draws
+    assert record.covariance is not None
+    root = square_root(record.covariance)
+    deviations = np.random.default_rng(0).standard_normal((count, len(root))) @ root.T
+    draws, density = record.point + deviations, DensityCurve(record)
+    normal = np.random.default_rng(1).standard_normal((density.basis.size, count))
+    record.split(draws)["density"][:] = density.displace(density.point, density.root @ normal).T
+    return draws.reshape(4, count // 4, -1)

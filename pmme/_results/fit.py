@@ -1,0 +1,297 @@
+"""The fits that every method returns."""
+
+import html
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import FrozenInstanceError, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.integrate import cumulative_simpson
+
+from pmme._compat import pointwise_loo
+from pmme._inference.bootstrap import Resample, make_rng, run_bootstrap
+from pmme._inputs.columns import as_points, check_probability
+from pmme._messages import ConvergenceWarning, warn
+from pmme._results import plots, storage
+from pmme._results.curves import Curve, DensityCurve, MeanCurve
+from pmme._results.idata import MAX_POINTWISE, build_idata, predictive_idata
+from pmme._results.record import BOOTSTRAP, POSTERIOR, Record
+from pmme._results.summary import summarise
+from pmme._types import FloatArray, Seed
+
+DEFAULT_PROB = 0.9
+
+
+class Solution(NamedTuple):
+    """A frequentist fit's record, and what needs its solver: refits, and leave-one-out scores."""
+
+    record: Record
+    resample: Resample
+    log_scores: Callable[[], FloatArray] | None = None
+
+
+class Fit(ABC):
+    """What density and regression fits have in common. Models make them, and they never change."""
+
+    _record: Record
+    _solve: Callable[[Record], Solution]
+    #: What a density or a mean is outside the support.
+    _outside: float
+
+    def __init__(
+        self, record: Record, solve: Callable[[Record], Solution], solution: Solution | None = None
+    ) -> None:
+        vars(self).update(_record=record, _solve=solve)
+        if solution is not None:
+            vars(self)["_solution"] = solution
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(f"A fit cannot be changed, so {name!r} cannot be set.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._record, self._solve)
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return self._solve(self._record)
+
+    @property
+    @abstractmethod
+    def _curve(self) -> Curve: ...
+
+    @property
+    def method(self) -> str:
+        """The `method` of `fit`, or "bayes" for a fit from `sample`."""
+        return self._record.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver converged, or the sampler passed its diagnostics."""
+        return self._record.converged
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The interval that X is taken to lie in."""
+        return self._record.spec.support.lower, self._record.spec.support.upper
+
+    @cached_property
+    def idata(self) -> Any:
+        """The fit as an ArviZ object, built when first asked for.
+
+        A frequentist fit's `posterior` group holds draws from its normal approximation or its
+        bootstrap, as the attribute `draws_from` says. The `log_likelihood` group is left out if
+        it would have over 50 million values.
+        """
+        return build_idata(self._record, self._record.options.get("log_likelihood"))
+
+    def predict(self, x: Any, covariates: Any = None) -> Any:
+        """Give the density of X, or the mean of Y on the response scale, at `x`.
+
+        Parameters
+        ----------
+        x : float or array
+            Values of the true X. Outside the support a density is 0, and a mean is NaN.
+        covariates : table, optional
+            One row for all of `x`, or one for each. By default, their averages in the data.
+        """
+        return self._evaluate(self._curve.values, x, covariates)
+
+    def interval(
+        self, x: Any, prob: float = DEFAULT_PROB, simultaneous: bool = False, covariates: Any = None
+    ) -> tuple[Any, Any]:
+        """Give the lower and upper limits of `predict(x, covariates)`.
+
+        Each holds the truth with probability `prob`. A `simultaneous` band holds the whole curve,
+        over the whole support, with that probability.
+        """
+        prob = check_probability("prob", prob)
+        limits = self._evaluate(
+            lambda at, z: self._curve.interval(at, z, prob, simultaneous), x, covariates
+        )
+        return limits[..., 0][()], limits[..., 1][()]
+
+    def _evaluate(self, function: Callable[..., FloatArray], x: Any, covariates: Any) -> Any:
+        record, points, z = self._record, as_points("x", x), None
+        if covariates is not None:
+            if record.data.coding is None:
+                raise ValueError("This fit has no covariates, so leave `covariates` out.")
+            indexed = isinstance(x, pd.Series) and isinstance(covariates, pd.DataFrame)
+            if indexed and len(covariates) > 1 and not x.index.equals(covariates.index):
+                raise ValueError(
+                    "`x` and `covariates` have different indexes. Align them, or pass "
+                    "`x.to_numpy()` to pair them by position."
+                )
+            z = (
+                record.data.coding.read_new(covariates) - record.scales.z_shift
+            ) / record.scales.z_scale
+            if len(z) > 1 and points.size == 1:
+                points = np.full(len(z), points.item())
+            if len(z) not in (1, points.size):
+                raise ValueError(
+                    f"`covariates` has {len(z)} rows but `x` has {points.size}. Give one row, or "
+                    "one for each x."
+                )
+            z = np.broadcast_to(z, (points.size, z.shape[1]))
+
+        unit = record.spec.support.to_unit(points.ravel())
+        outside = np.abs(unit - 0.5) > 0.5 + 1e-12
+        if outside.any() and np.isnan(self._outside):
+            warn(
+                f"{outside.sum()} value(s) of `x` are outside the support {record.spec.support}, "
+                "where the mean is unknown and so NaN. A wider `support` would extrapolate."
+            )
+        values = function(unit.clip(0, 1), z)
+        values[outside] = self._outside
+        return values.reshape(points.shape + values.shape[1:])[()]
+
+    def bootstrap(
+        self,
+        n: int = 200,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> Self:
+        """Give this fit with intervals from `n` refits to resampled data.
+
+        An estimated error sd is estimated anew each time. The support, the knots and the smoothing
+        stay as they are. `n_jobs` is as for joblib, and the result does not depend on it.
+        """
+        record = self._record
+        if record.uncertainty == POSTERIOR:
+            raise ValueError("A Bayesian fit has its posterior. Bootstrap `model.fit()` instead.")
+        points = run_bootstrap(self._solution.resample, n, random_seed, n_jobs, progressbar)
+        failed = n - len(points)
+        advice = "Raise `smoothing`, use fewer `knots`, or use `model.sample()`."
+        if len(points) < 2:
+            raise RuntimeError(f"{failed} of {n} bootstrap refits did not converge. {advice}")
+        if failed > 0.05 * n:
+            warn(
+                f"{failed} of {n} bootstrap refits did not converge and are left out, so the "
+                f"intervals may be too narrow. {advice}",
+                ConvergenceWarning,
+            )
+        details = record.details | {"bootstrap refits": n, "failed refits": failed}
+        record = replace(record, uncertainty=BOOTSTRAP, draws=np.array([points]), details=details)
+        return type(self)(record, self._solve, self._solution)
+
+    def sample_posterior_predictive(self, draws: int = 200, random_seed: Seed = None) -> Any:
+        """Draw `draws` new data sets of W and Y, with a new X for each row, as an ArviZ object."""
+        if not self._record.is_spline:
+            raise ValueError(
+                f"The {self.method!r} method has no model of the data to draw from. Use a spline fit."
+            )
+        return predictive_idata(self._record, "posterior", draws, make_rng(random_seed))
+
+    def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Give a table of the estimates, with `prob` intervals, and of how the fit was made."""
+        return summarise(self._record, self._curve, check_probability("prob", prob))
+
+    def plot(
+        self, ax: Axes | None = None, *, prob: float = DEFAULT_PROB, simultaneous: bool = False
+    ) -> Axes:
+        """Draw the estimate and its band over the data."""
+        prob = check_probability("prob", prob)
+        return plots.plot_curves({self.method: self._curve}, ax, prob, simultaneous)
+
+    def plot_check(self, ax: Any = None) -> Any:
+        """Draw what the fit implies for the readings, over what was observed.
+
+        That is the density of W and, for a regression, the mean and spread of Y given W on a
+        second Axes. Unlike the curve in X, these should follow the data.
+        """
+        return plots.plot_check(self._record, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data to a netCDF file, for `pmme.load`."""
+        record = self._record
+        scores = None if record.uncertainty == POSTERIOR else self._log_scores
+        storage.write(replace(record, log_scores=scores), path)
+
+    @cached_property
+    def _log_scores(self) -> FloatArray | None:
+        """Each row's log density under a fit to the other rows, where the method has one."""
+        record = self._record
+        if record.log_scores is not None or not record.is_spline or record.data.chunks:
+            return record.log_scores
+        if record.draws is not None and record.uncertainty == POSTERIOR:
+            affordable = record.draws[..., 0].size * record.data.size <= MAX_POINTWISE
+            wanted = record.options.get("log_likelihood", affordable)
+            return pointwise_loo(self.idata) if wanted else None
+        assert self._solution.log_scores is not None
+        return self._solution.log_scores()
+
+    def _title(self) -> str:
+        data = self._record.data
+        what = "Density of" if data.y is None else f"Mean of {data.y_name} given"
+        return f"{what} the true value behind {data.w_name}"
+
+    def __repr__(self) -> str:
+        status = "" if self.converged else ", NOT converged"
+        return f"<{type(self).__name__}: {self._title()} ({self.method}{status})>"
+
+    def _repr_html_(self) -> str:
+        title = f'<p class="tex2jax_ignore mathjax_ignore"><b>{html.escape(self._title())}</b></p>'
+        return f"<div>{title}{self.summary()._repr_html_()}</div>"
+
+
+class DensityFit(Fit):
+    """An estimate of the density of X. It also works like a frozen SciPy distribution."""
+
+    _outside = 0.0
+
+    @cached_property
+    def _curve(self) -> DensityCurve:
+        return DensityCurve(self._record)
+
+    @cached_property
+    def _cumulative(self) -> tuple[FloatArray, FloatArray]:
+        grid = np.linspace(0, 1, 4001)
+        mass = np.maximum.accumulate(cumulative_simpson(self._curve.values(grid), initial=0))
+        return self._record.spec.support.from_unit(grid), mass / mass[-1]
+
+    def pdf(self, x: Any) -> Any:
+        """Give the density at `x`."""
+        return self.predict(x)
+
+    def cdf(self, x: Any) -> Any:
+        """Give the probability that X is at most `x`."""
+        return np.interp(as_points("x", x), *self._cumulative)
+
+    def ppf(self, q: Any) -> Any:
+        """Give the quantiles of X, and NaN where `q` is not a probability."""
+        q, (grid, mass) = as_points("q", q), self._cumulative
+        quantiles = np.where(q == 0, grid[0], np.interp(q, mass, grid, np.nan, np.nan))
+        return quantiles[()]
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Any:
+        """Draw values of X."""
+        return self.ppf(make_rng(random_state).random(size))
+
+    def mean(self) -> float:
+        """Give the mean of X."""
+        means, _ = self._curve.moments(self._curve.central)
+        return float(self._record.spec.support.from_unit(means).mean())
+
+    def std(self) -> float:
+        """Give the standard deviation of X."""
+        means, variances = self._curve.moments(self._curve.central)
+        return float(self._record.spec.support.width * np.sqrt(variances.mean() + means.var()))
+
+
+class RegressionFit(Fit):
+    """An estimate of the mean of Y given X."""
+
+    _outside = np.nan
+
+    @cached_property
+    def _curve(self) -> MeanCurve:
+        return MeanCurve(self._record)
+
+    def derivative(self, x: Any, covariates: Any = None) -> Any:
+        """Give the slope of `predict(x, covariates)` in x."""
+        return self._evaluate(self._curve.slope, x, covariates)

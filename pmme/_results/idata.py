@@ -1,0 +1,139 @@
+"""A fit as ArviZ groups, in the user's units."""
+
+from dataclasses import replace
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmme._compat import make_idata
+from pmme._graphs.families import shown_name, to_shown
+from pmme._inference.bayes_model import GRID
+from pmme._inference.threads import one_blas_thread
+from pmme._messages import check_count
+from pmme._results.curves import DensityCurve, MeanCurve, coefficient_draws
+from pmme._results.implied import row_log_likelihood, simulate
+from pmme._results.record import Record
+from pmme._types import FloatArray
+
+#: The largest draws-by-rows array that is built without being asked for: 400 MB.
+MAX_POINTWISE = 50_000_000
+_SAMPLE = ("chain", "draw")
+
+
+def row_labels(rows: pd.Index) -> Any:
+    """Give labels that xarray and netCDF can hold: the user's if they are unique."""
+    if not rows.is_unique:
+        return np.arange(len(rows))
+    plain = isinstance(rows.dtype, np.dtype) and rows.dtype.kind in "iufM"
+    return rows.to_numpy() if plain else np.array([str(row) for row in rows], dtype=object)
+
+
+def scalar_draws(record: Record, draws: FloatArray) -> dict[str, FloatArray]:
+    """Give each noise parameter, averaged over the density of X, for each draw."""
+    parts, density = record.split(draws), DensityCurve(record)
+    weights = density.values(GRID)
+    result = {}
+    for name in record.spec.family.parameters if record.spec.family else ():
+        if name in parts:
+            basis = record.parts[name].basis
+            average = np.ones(1) if basis is None else weights @ basis.design(GRID) / weights.sum()
+            result[shown_name(name)] = to_shown(name, parts[name] @ average, record.scales.y_scale)
+    return result
+
+
+def parameter_group(record: Record, draws: FloatArray) -> xr.Dataset:
+    """Give the quantities of interest for each of `draws`, which is chains by draws by values."""
+    variables: dict[str, Any] = {}
+    coords = {"x": record.spec.support.from_unit(GRID)}
+    curves = {"curve": MeanCurve(record)} if record.spec.family else {}
+    densities = {"density": DensityCurve(record)} if record.is_spline or not curves else {}
+    for name, curve in (curves | densities).items():
+        values = curve.link(curve.linear(curve.columns(draws), GRID))
+        variables[name] = ((*_SAMPLE, "x"), values.T.reshape(*draws.shape[:2], -1))
+    if record.data.coding:
+        coords["covariate"] = np.array(record.data.coding.labels)
+        effects = record.split(draws)["effects"] * record.scales.y_scale / record.scales.z_scale
+        variables["effects"] = ((*_SAMPLE, "covariate"), effects)
+
+    scalars = scalar_draws(record, draws) | record.scalars
+    if "error_sd_z" in scalars:
+        errors = record.data.errors
+        scalars["error_sd"] = errors.sd * np.exp(errors.log_sd_error * scalars.pop("error_sd_z"))
+    variables |= {name: (_SAMPLE, values) for name, values in scalars.items()}
+    return _dataset(record, variables, coords)
+
+
+def _dataset(record: Record, variables: dict[str, Any], coords: dict[str, Any]) -> xr.Dataset:
+    attrs = {"method": record.method, "draws_from": record.uncertainty, "w": record.data.w_name}
+    attrs |= {"y": record.data.y_name} if record.spec.family else {}
+    dataset = xr.Dataset(variables, coords, attrs).copy(deep=False)
+    return dataset.assign_coords(
+        {d: np.arange(dataset.sizes[d]) for d in _SAMPLE if d in dataset.dims}
+    )
+
+
+def _by_row(record: Record, arrays: dict[str, FloatArray]) -> xr.Dataset:
+    variables = {n: ((*_SAMPLE[: a.ndim - 1], "row"), a) for n, a in arrays.items()}
+    return _dataset(record, variables, {"row": row_labels(record.data.rows)})
+
+
+def _observed(record: Record) -> xr.Dataset:
+    columns = {"w": record.data.w, "y": record.data.y}
+    return _by_row(record, {name: a.copy() for name, a in columns.items() if a is not None})
+
+
+def build_idata(record: Record, log_likelihood: bool | None = None) -> Any:
+    """`log_likelihood` forces that group in or out. By default its size decides."""
+    draws = coefficient_draws(record)
+    groups = {"posterior": parameter_group(record, draws)}
+    if record.sample_stats:
+        stats = {name: (_SAMPLE, values.copy()) for name, values in record.sample_stats.items()}
+        groups["sample_stats"] = _dataset(record, stats, {})
+    if record.data.chunks is None:
+        groups["observed_data"] = _observed(record)
+        if log_likelihood is None:
+            log_likelihood = draws[..., 0].size * record.data.size <= MAX_POINTWISE
+        if log_likelihood and record.is_spline:
+            name = "w" if record.spec.family is None else "w_y"
+            with one_blas_thread():
+                values = row_log_likelihood(record, draws)
+            groups["log_likelihood"] = _by_row(record, {name: values})
+    return make_idata(groups)
+
+
+def predictive_idata(record: Record, kind: str, count: int, rng: np.random.Generator) -> Any:
+    """Give the `kind` ("prior" or "posterior") draws used, and a new data set from each."""
+    draws = coefficient_draws(record)
+    total = draws[..., 0].size
+    chosen = np.sort(rng.choice(total, check_count("draws", count, 1), replace=count > total))
+    vectors = draws.reshape(total, -1)[chosen]
+    scalars = {name: values.ravel()[chosen][None] for name, values in record.scalars.items()}
+    simulated = simulate(record, vectors, scalars.get("error_sd_z", np.zeros(count)).ravel(), rng)
+    return make_idata(
+        {
+            kind: parameter_group(replace(record, scalars=scalars), vectors[None]),
+            f"{kind}_predictive": _by_row(record, {n: a[None] for n, a in simulated.items()}),
+            "observed_data": _observed(record),
+        }
+    )
+
+
+def diagnose(record: Record) -> dict[str, float]:
+    """Give a posterior's divergences, and its worst R-hat and bulk effective sample size."""
+    assert record.draws is not None
+    posterior = parameter_group(record, record.draws)
+    with np.errstate(all="ignore"):
+        rhat = az.rhat(posterior) if posterior.sizes["chain"] > 1 else None
+        ess = az.ess(posterior, method="bulk")
+
+    def flat(values: Any) -> FloatArray:
+        return np.concatenate([np.ravel(values[name]) for name in posterior.data_vars])
+
+    return {
+        "divergences": float(np.sum(record.sample_stats.get("diverging", 0))),
+        "largest R-hat": np.nan if rhat is None else float(np.fmax.reduce(flat(rhat))),
+        "smallest bulk ESS": float(np.fmin.reduce(flat(ess))),
+    }

@@ -1,0 +1,168 @@
+"""Figures of fits. Each draws on the user's axes, or makes its own, and sets no global style."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pmme._inputs.observations import Observations
+from pmme._results.curves import Curve
+from pmme._results.implied import given_w
+from pmme._results.record import Record
+from pmme._types import FloatArray
+
+_DATA_GREY = "0.6"
+_MOST_POINTS = 5000
+
+
+def new_axes(ax: Any, count: int = 1) -> list[Axes]:
+    if ax is None:
+        # Importing pyplot picks a back end, which a user who brings axes may have no need of.
+        import matplotlib.pyplot as plt
+
+        size = (6.4, 4.2) if count == 1 else (5.2 * count, 4.0)
+        ax = plt.subplots(1, count, figsize=size, layout="constrained")[1]
+    axes = list(np.ravel(np.asarray(ax, dtype=object)))
+    if len(axes) != count or not all(isinstance(item, Axes) for item in axes):
+        raise ValueError(f"`ax` must be {count} Matplotlib Axes, or None for a new figure.")
+    return axes
+
+
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading dollar signs in a column name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+    # Named outright, because Matplotlib would skip a label that starts with an underscore.
+    handles, labels = zip(*entries, strict=True)
+    ax.legend(handles, [literal(label) for label in labels], frameon=False, fontsize="small")
+
+
+def _histogram(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
+    w = data.sketch(200_000).w
+    lower, upper = np.quantile(w, [0.001, 0.999]) if len(w) > 1000 else (w.min(), w.max())
+    step = max(np.diff(np.histogram_bin_edges(w, "auto", (lower, upper)))[0], (upper - lower) / 60)
+    # Rounded readings need bins that each hold the same number of possible values.
+    distinct = np.unique(w)
+    unit = np.median(np.diff(distinct)) if len(distinct) < len(w) / 3 else 0.0
+    step = unit * np.ceil(step / unit - 1e-6) if unit else step
+    edges = np.arange(lower - (unit or step) / 2, upper + step, step)
+    heights = np.histogram(w, edges)[0] / (len(w) * step)
+    return ax.stairs(heights, edges, fill=True, color=_DATA_GREY, alpha=0.35, linewidth=0), heights
+
+
+def _scatter(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
+    data = data.sketch(_MOST_POINTS)
+    assert data.y is not None
+    alpha = float(np.clip(12 / np.sqrt(len(data.w)), 0.2, 0.8))
+    points = ax.scatter(data.w, data.y, 9, _DATA_GREY, alpha=alpha, linewidths=0, rasterized=True)
+    return points, np.quantile(data.y, [0.002, 0.998]) if len(data.y) > 500 else data.y
+
+
+def plot_curves(curves: dict[str, Curve], ax: Any, prob: float, simultaneous: bool) -> Axes:
+    """Draw each curve and its band over the first one's data."""
+    (ax,) = new_axes(ax)
+    first = next(iter(curves.values())).record
+    data, regression = first.data, first.spec.family is not None
+    fresh = not ax.has_data()
+    shown, heights = (_scatter if regression else _histogram)(ax, data)
+    entries, grid, seen = [(shown, "readings, with error")], np.linspace(0, 1, 301), [heights]
+    for label, curve in curves.items():
+        x, values = curve.record.spec.support.from_unit(grid), curve.values(grid)
+        limits = curve.interval(grid, None, prob, simultaneous)
+        failed = "" if curve.record.converged else " (not converged)"
+        (line,) = ax.plot(
+            x, values, linewidth=2, linestyle="--" if failed else "-", label=literal(label)
+        )
+        band = ax.fill_between(x, *limits.T, color=line.get_color(), alpha=0.2, linewidth=0)
+        entries.append(((band, line), label + failed))
+        # The view follows the data and the middle of each band, which can flare at the ends.
+        inside = grid if not regression else np.quantile(data.sketch().w, np.linspace(0.05, 0.95))
+        inside = curve.record.spec.support.to_unit(inside).clip(0, 1) if regression else inside
+        middle = curve.values(inside)
+        reach = np.ptp(np.concatenate([heights, middle])) / 2
+        seen += [middle, np.clip(np.interp(inside, grid, limits[:, 1]), None, middle.max() + reach)]
+        seen += [np.clip(np.interp(inside, grid, limits[:, 0]), middle.min() - reach, None)]
+    if fresh:
+        low, high = np.concatenate(seen).min(), np.concatenate(seen).max()
+        margin = 0.06 * (high - low)
+        ax.set_ylim(low - margin if regression else 0, high + margin)
+
+    kind = "simultaneous" if simultaneous else "pointwise"
+    held = ", at average covariates" if data.coding else ""
+    ax.set_title(
+        f"{100 * prob:g}% {kind} band{'s' * (len(curves) > 1)}{held}", loc="right", fontsize="small"
+    )
+    ax.set(xlabel=literal(data.w_name), ylabel=literal(data.y_name) if regression else "density")
+    _legend(ax, entries)
+    return ax
+
+
+def plot_check(record: Record, ax: Any) -> Any:
+    data = record.data
+    axes = new_axes(ax, 1 if data.y is None else 2)
+    sketch = data.sketch(200_000)
+    w = np.linspace(*np.quantile(sketch.w, [0.001, 0.999]), 150)
+    implied = given_w(record, w)
+
+    bars, _ = _histogram(axes[0], data)
+    (line,) = axes[0].plot(w, implied.density, linewidth=2)
+    axes[0].set(xlabel=literal(data.w_name), ylabel="density")
+    _legend(axes[0], [(bars, "readings"), (line, "implied density of W")])
+    if sketch.y is None or implied.mean is None:
+        return axes[0]
+
+    points, span = _scatter(axes[1], data)
+    (line,) = axes[1].plot(w, implied.mean, linewidth=2)
+    entries: list[tuple[Any, str]] = [(points, "data"), (line, "implied E[Y | W]")]
+    if implied.sd is not None and record.spec.family is not None:
+        limits = np.clip(
+            [implied.mean - implied.sd, implied.mean + implied.sd], *record.spec.family.limits
+        )
+        band = axes[1].fill_between(w, *limits, color=line.get_color(), alpha=0.2, linewidth=0)
+        entries.append((band, "implied ± 1 sd"))
+    groups = np.array_split(np.argsort(sketch.w), int(np.clip(len(sketch.w) // 25, 2, 15)))
+    at, mean, sd = np.array(
+        [(sketch.w[g].mean(), sketch.y[g].mean(), sketch.y[g].std()) for g in groups]
+    ).T
+    bars = axes[1].errorbar(at, mean, sd, fmt="o", color="0.15", markersize=3.5, linewidth=0.8)
+    margin = 0.06 * np.ptp(span)
+    axes[1].set(xlabel=literal(data.w_name), ylabel=literal(data.y_name))
+    axes[1].set_ylim(
+        min(span.min(), (mean - sd).min()) - margin, max(span.max(), (mean + sd).max()) + margin
+    )
+    _legend(axes[1], [*entries, (bars, "observed mean ± 1 sd")])
+    return np.array(axes)
+
+
+def plot_error(data: Observations, ax: Any) -> Any:
+    if data.replicates is None or not (data.replicates.counts > 1).any():
+        raise ValueError(
+            "`plot_error` compares readings within a row, so `w` needs replicate columns."
+        )
+    left, right = new_axes(ax, 2)
+    errors, readings = data.errors, data.replicates.readings
+    # One difference a row, from its first two readings, keeps the points independent.
+    repeated = readings[data.replicates.counts > 1]
+    pairs = np.take_along_axis(repeated, np.argsort(np.isnan(repeated), 1, kind="stable")[:, :2], 1)
+    if errors.sd.ndim:
+        raise ValueError("`plot_error` checks one law for all rows, but these have an sd each.")
+    probabilities = (np.arange(min(len(pairs), _MOST_POINTS)) + 0.5) / min(len(pairs), _MOST_POINTS)
+    observed = np.quantile(pairs[:, 0] - pairs[:, 1], probabilities, method="hazen")
+    single = errors.sd * errors.shape.ppf((np.arange(1000) + 0.5) / 1000)
+    expected = np.quantile(single[:, None] - single, probabilities)
+    left.scatter(expected, observed, 9, linewidths=0)
+    left.axline((0, 0), slope=1, color="0.15", linewidth=1)
+    left.set(xlabel=f"quantile for {errors.shape.name} errors", ylabel="difference within a row")
+
+    level, spread = data.replicates.spread()
+    shown = slice(None, None, 1 + len(level) // _MOST_POINTS)
+    points = right.scatter(level[shown], spread[shown], 9, _DATA_GREY, alpha=0.4, linewidths=0)
+    groups = np.array_split(np.argsort(level), int(np.clip(len(level) // 30, 1, 10)))
+    pooled = [(level[g].mean(), np.sqrt(np.mean(spread[g] ** 2))) for g in groups]
+    (trend,) = right.plot(*np.transpose(pooled), "o-", markersize=4)
+    line = right.axhline(float(errors.sd), color="0.15", linewidth=1)
+    right.set(xlabel=f"mean of {literal(data.w_name)}", ylabel="sd within a row")
+    _legend(right, [(points, "rows"), (trend, "pooled by level"), (line, "the model's error sd")])
+    return np.array([left, right])

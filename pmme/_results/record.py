@@ -1,0 +1,74 @@
+"""The plain data of a fit: all that is saved, and all that its methods read."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pmme._basis import Basis
+from pmme._inference.prior import Prior
+from pmme._inference.problem import Spec
+from pmme._inputs.observations import Observations
+from pmme._inputs.scales import Scales
+from pmme._types import FloatArray
+
+NORMAL, BOOTSTRAP, POSTERIOR = "normal approximation", "bootstrap", "posterior"
+KERNEL_METHODS = ("deconvolution", "naive")
+
+
+class Part(NamedTuple):
+    """A run of the coefficient vector: B-spline coefficients if there is a basis."""
+
+    size: int
+    basis: Basis | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Coefficients are on the unit scale of `scales`.
+
+    For a spline method they are those of the log density and the linear predictor. For a kernel
+    method they are values on a grid, read as a spline of degree 1. `uncertainty` says whether
+    intervals come from `covariance` or from `draws`, which is chains by draws by coefficients.
+    """
+
+    method: str
+    spec: Spec
+    data: Observations
+    scales: Scales
+    parts: dict[str, Part]
+    point: FloatArray
+    converged: bool
+    dof: float
+    uncertainty: str
+    covariance: FloatArray | None = None
+    draws: FloatArray | None = None
+    #: The method's arguments, from which the fit can be made again.
+    options: dict[str, Any] = field(default_factory=dict)
+    #: Rows for the summary.
+    details: dict[str, float | str] = field(default_factory=dict)
+    #: Other posterior variables and the sampler's statistics, chains by draws.
+    scalars: dict[str, FloatArray] = field(default_factory=dict)
+    sample_stats: dict[str, Any] = field(default_factory=dict)
+    #: A loaded frequentist fit's leave-one-out log score for each row.
+    log_scores: FloatArray | None = None
+
+    @property
+    def is_spline(self) -> bool:
+        return self.method not in KERNEL_METHODS
+
+    def split(self, vectors: FloatArray) -> dict[str, FloatArray]:
+        ends = np.cumsum([part.size for part in self.parts.values()])
+        return dict(zip(self.parts, np.split(vectors, ends[:-1], axis=-1), strict=True))
+
+    def basis(self, name: str) -> Basis:
+        basis = self.parts[name].basis
+        assert basis is not None
+        return basis
+
+
+def spline_parts(prior: Prior) -> tuple[dict[str, Part], FloatArray]:
+    """Give a spline fit's parts, and the matrix that takes the prior's coordinates to theirs."""
+    parts = {name: Part(len(block.columns), block.basis) for name, block in prior.blocks.items()}
+    return parts, block_diag(*(block.columns for block in prior.blocks.values()))

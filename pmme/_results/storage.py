@@ -1,0 +1,180 @@
+"""Fits as netCDF files. docs/contributing.md describes the format.
+
+The root group has the arrays of the estimate and, as JSON, everything that is not an array.
+"""
+
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmme._basis import Basis
+from pmme._graphs.families import FAMILIES, FlexibleGaussian
+from pmme._inference.problem import Spec
+from pmme._inputs.chunks import Gone
+from pmme._inputs.covariates import Coding
+from pmme._inputs.errors import Errors
+from pmme._inputs.laws import CLOSED_FORMS, TabulatedShape
+from pmme._inputs.observations import Observations
+from pmme._inputs.replicates import Evidence, Replicates
+from pmme._inputs.scales import Scales
+from pmme._inputs.support import Support
+from pmme._results.idata import row_labels
+from pmme._results.record import Part, Record
+
+FORMAT_VERSION = 1
+_VERSION, _METADATA = "pmme_format_version", "pmme_metadata"
+_FAMILIES = FAMILIES | {"flexible_gaussian": FlexibleGaussian()}
+
+
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    arrays: dict[str, Any] = {}
+    metadata = json.dumps(_extract(_describe(record), "", arrays))
+    variables = {
+        name: ([f"{name}_{axis}" for axis in range(array.ndim)], array)
+        for name, array in arrays.items()
+    }
+    dataset = xr.Dataset(variables, attrs={_VERSION: FORMAT_VERSION, _METADATA: metadata})
+    checksums = {name: {"fletcher32": True} for name in variables}
+
+    # The file is written beside its target and then moved, so a failure leaves the old one whole.
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        dataset.to_netcdf(partial, engine="h5netcdf", encoding=checksums)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Record:
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no saved fit at {path}.")
+    damaged = ValueError(
+        f"{path} cannot be read as a pmme fit: it is truncated, damaged, or not a netCDF file. "
+        "Restore it from a copy, or fit and save again."
+    )
+    try:
+        dataset = xr.load_dataset(source, engine="h5netcdf", decode_times=False)
+    except PermissionError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise damaged from error
+    if (version := dataset.attrs.get(_VERSION)) is None:
+        raise ValueError(f"{path} is a netCDF file, but not a pmme fit from `fit.save`.")
+    try:
+        if int(version) <= FORMAT_VERSION:
+            return _rebuild(_insert(json.loads(dataset.attrs[_METADATA]), dataset))
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged from error
+    raise ValueError(
+        f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that this "
+        "pmme reads. Upgrade pmme to open it."
+    )
+
+
+def _extract(tree: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """Move each numeric array out of a tree of dicts, leaving its name in its place."""
+    if isinstance(tree, dict):
+        return {key: _extract(value, f"{name}.{key}", arrays) for key, value in tree.items()}
+    if not isinstance(tree, np.ndarray | np.generic):
+        return tree
+    if tree.ndim == 0 or tree.size == 0 or tree.dtype == object:
+        return tree.tolist()
+    arrays[name[1:]] = tree
+    return {"$array": name[1:]}
+
+
+def _insert(tree: Any, dataset: xr.Dataset) -> Any:
+    if not isinstance(tree, dict):
+        return tree
+    if list(tree) == ["$array"]:
+        return dataset[tree["$array"]].to_numpy()
+    return {key: _insert(value, dataset) for key, value in tree.items()}
+
+
+_RECORD = (
+    *("method", "point", "converged", "dof", "uncertainty", "covariance", "draws"),
+    *("options", "details", "scalars", "sample_stats", "log_scores"),
+)
+_DATA = ("w", "w_name", "y", "y_name", "covariates", "missing", "set_aside")
+_SPEC = ("knots", "degree", "smoothing", "noise_sd")
+_SCALES = ("y_shift", "y_scale", "z_shift", "z_scale")
+
+
+def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names}
+
+
+def _describe(record: Record) -> dict[str, Any]:
+    data, errors, spec = record.data, record.data.errors, record.spec
+    rows, replicates = row_labels(data.rows), data.replicates
+    return {
+        "fit": _fields(record, _RECORD),
+        "parts": {
+            name: {"size": size}
+            | ({"knots": basis.interior, "degree": basis.degree} if basis else {})
+            for name, (size, basis) in record.parts.items()
+        },
+        "spec": _fields(spec, _SPEC),
+        "support": [spec.support.lower, spec.support.upper],
+        "family": next((name for name, family in _FAMILIES.items() if family == spec.family), None),
+        "scales": _fields(record.scales, _SCALES),
+        "data": _fields(data, _DATA),
+        "rows": rows.view(np.int64) if rows.dtype.kind == "M" else rows,
+        "row_type": rows.dtype.str,
+        "total_rows": data.size if data.chunks else None,
+        "levels": data.coding and list(data.coding.levels.items()),
+        "errors": _fields(errors, ("sd", "count", "bias")),
+        "evidence": errors.evidence and errors.evidence._asdict(),
+        "law": _fields(errors.shape, ("name", "bounds", "table"))
+        if isinstance(errors.shape, TabulatedShape)
+        else errors.shape.name,
+        "replicates": replicates
+        and _fields(replicates, ("readings", "shifts_fitted"))
+        | {"shifts": list(replicates.shifts.items())},
+    }
+
+
+def _rebuild(saved: dict[str, Any]) -> Record:
+    law, errors, replicates = saved["law"], saved["errors"], saved["replicates"]
+    data = Observations(
+        **saved["data"],
+        errors=Errors(
+            CLOSED_FORMS[law] if isinstance(law, str) else TabulatedShape(**law),
+            np.asarray(errors["sd"]),
+            np.asarray(errors["count"]),
+            errors["bias"],
+            saved["evidence"] and Evidence(**saved["evidence"]),
+        ),
+        rows=pd.Index(np.asarray(saved["rows"]).astype(saved["row_type"])),
+        coding=saved["levels"] and Coding(dict(saved["levels"])),
+        replicates=replicates and Replicates(**replicates | {"shifts": dict(replicates["shifts"])}),
+        chunks=saved["total_rows"] and Gone(saved["total_rows"]),
+    )
+    support, spec = Support(*saved["support"]), saved["spec"]
+    knots = None if spec["knots"] is None else np.asarray(spec["knots"])
+    family = saved["family"] and _FAMILIES[saved["family"]]
+    return Record(
+        **saved["fit"],
+        spec=Spec(support, **spec | {"knots": knots}, family=family),
+        data=data,
+        scales=Scales(
+            support,
+            **{name: np.asarray(v) if name[0] == "z" else v for name, v in saved["scales"].items()},
+        ),
+        parts={
+            name: Part(
+                p["size"], Basis(np.asarray(p["knots"]), p["degree"]) if "knots" in p else None
+            )
+            for name, p in saved["parts"].items()
+        },
+    )

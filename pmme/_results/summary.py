@@ -1,0 +1,141 @@
+"""The table that describes a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pmme._inputs.errors import Errors
+from pmme._results.curves import Curve, DensityCurve, MeanCurve, coefficient_draws
+from pmme._results.idata import scalar_draws
+from pmme._results.record import POSTERIOR, Record
+from pmme._types import FloatArray
+
+_COLUMNS = ["estimate", "se", "lower", "upper", "note"]
+
+
+class Table(pd.DataFrame):
+    """A DataFrame that shows four significant digits, and nothing in its empty cells."""
+
+    def _shown(self) -> pd.DataFrame:
+        def show(value: Any) -> str:
+            if not isinstance(value, float):
+                return str(value)
+            return (
+                "" if np.isnan(value) else f"{value:.0f}" if abs(value) >= 1e3 else f"{value:.4g}"
+            )
+
+        return pd.DataFrame(self).map(show)
+
+    def __repr__(self) -> str:
+        return self._shown().to_string()
+
+    def _repr_html_(self) -> str:
+        # Notebooks would typeset the text between two dollar signs as mathematics.
+        return self._shown().to_html(classes="tex2jax_ignore mathjax_ignore", border=0)
+
+
+def _row(estimate: Any = np.nan, *spread: float, note: str = "") -> list[Any]:
+    return [float(estimate), *(spread or [np.nan] * 3), note]
+
+
+def summarise(record: Record, curve: Curve, prob: float) -> Table:
+    data, support, draws = record.data, record.spec.support, coefficient_draws(record)
+    tails = [(1 - prob) / 2, (1 + prob) / 2]
+
+    def from_draws(estimate: FloatArray, values: FloatArray, note: str = "") -> list[Any]:
+        centre = values.mean() if record.uncertainty == POSTERIOR else estimate.item()
+        return _row(centre, values.std(ddof=1), *np.quantile(values, tails), note=note)
+
+    family = f", {record.spec.family.name}" if record.spec.family else ""
+    rows = [
+        ("method", _row(note=record.method + family)),
+        ("converged", _row(note="yes" if record.converged else "NO: do not rely on this fit")),
+        ("intervals", _row(prob, note=record.uncertainty)),
+    ]
+    if isinstance(curve, DensityCurve):
+        (mean, variance), (means, variances) = map(
+            curve.moments, (curve.point, curve.columns(draws))
+        )
+        rows.append(("mean of X", from_draws(support.from_unit(mean), support.from_unit(means))))
+        rows.append(
+            ("sd of X", from_draws(*(support.width * v**0.5 for v in (variance, variances))))
+        )
+    else:
+        assert isinstance(curve, MeanCurve)
+        rows += _mean_rows(record, curve, prob)
+        point = scalar_draws(record, record.point)
+        for name, values in scalar_draws(record, draws).items():
+            if name in ("noise_sd", "alpha"):
+                # Refits of the estimating equation hold the noise where it is.
+                row = from_draws(point[name], values) if np.ptp(values) else _row(point[name])
+                rows.append((name.replace("_", " "), row))
+        if record.spec.noise_sd:
+            rows.append(("noise sd", _row(record.spec.noise_sd, note="given")))
+
+    rows.append(("error sd", _error_row(data.errors, record.scalars.get("error_sd_z"), tails)))
+    if data.replicates:
+        rows += [
+            (f"shift of {name}", _row(shift)) for name, shift in data.replicates.shifts.items()
+        ]
+    rows += [("support lower", _row(support.lower)), ("support upper", _row(support.upper))]
+    rows += [
+        ("rows used", _row(data.size)),
+        ("rows dropped", _row(data.missing, note="missing values")),
+    ]
+    if data.set_aside:
+        rows.append(("rows set aside", _row(data.set_aside, note="too far outside the support")))
+    rows.append(("effective dof", _row(record.dof)))
+    for name, value in record.details.items():
+        rows.append((name, _row(note=value) if isinstance(value, str) else _row(value)))
+    return Table([row for _, row in rows], [name for name, _ in rows], _COLUMNS)
+
+
+def _mean_rows(record: Record, curve: MeanCurve, prob: float) -> list[tuple[str, list[Any]]]:
+    support, scales = record.spec.support, record.scales
+    grid = np.linspace(0, 1, 401)
+    mass = np.cumsum(DensityCurve(record).values(grid))
+    x = np.interp([0.1, 0.5, 0.9], mass / mass[-1], grid)
+    # Round numbers read better, and three digits of the support's width tell them apart.
+    shown = np.round(support.from_unit(x), 2 - int(np.floor(np.log10(support.width))))
+    x = support.to_unit(shown).clip(0, 1)
+    limits, errors = (
+        curve.interval(x, None, prob, False),
+        np.diff(curve.interval(x, None, 0.6827, False)),
+    )
+    rows = [
+        (f"mean at x = {at:.10g}", _row(value, error / 2, *pair, note=f"{share} of X is below"))
+        for at, value, (error,), pair, share in zip(
+            shown, curve.values(x), errors, limits, ("10%", "half", "90%"), strict=True
+        )
+    ]
+    if record.data.coding:
+        size, factor = curve.basis.size, scales.y_scale / scales.z_scale
+        estimates = curve.central[size:].mean(axis=1) * factor
+        tails = [(1 - prob) / 2, (1 + prob) / 2]
+        if curve.draws is None:
+            ses = np.linalg.norm(curve.root[size:], axis=1) * factor
+            limits = estimates[:, None] + ses[:, None] * special.ndtri(tails)
+        else:
+            ses = curve.draws[size:].std(axis=1, ddof=1) * factor
+            limits = np.quantile(curve.draws[size:], tails, axis=1).T * factor[:, None]
+        for label, estimate, se, pair in zip(
+            record.data.coding.labels, estimates, ses, limits, strict=True
+        ):
+            rows.append((label, _row(estimate, se, *pair, note="covariate")))
+    return rows
+
+
+def _error_row(errors: Errors, z: FloatArray | None, tails: list[float]) -> list[Any]:
+    if errors.sd.ndim:
+        note = f"{errors.shape.name}; median of {errors.sd.min():.3g} to {errors.sd.max():.3g}"
+        return _row(np.median(errors.sd), note=note)
+    if not errors.log_sd_error:
+        return _row(errors.sd, note=f"{errors.shape.name}, given")
+    centre, spread = (0.0, 1.0) if z is None else (z.mean(), z.std())
+    quantiles = special.ndtri(tails) if z is None else np.quantile(z, tails)
+    sd, *limits = errors.sd * np.exp(errors.log_sd_error * np.array([centre, *quantiles]))
+    return _row(
+        sd, sd * errors.log_sd_error * spread, *limits, note=f"{errors.shape.name}, estimated"
+    )
