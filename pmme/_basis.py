@@ -44,10 +44,13 @@ class Basis:
         return (self.breaks[:-1, None] + half * (points + 1)).ravel(), (half * weights).ravel()
 
     def roughness(self, order: int, taper: float = 0.0) -> FloatArray:
-        """Give the matrix of the integral of the squared derivative, times (x (1 - x))^taper."""
+        """Give the matrix of the integral of the squared derivative.
+
+        A `taper` weights it by that power of x (1 - x), kept off 0 so that the ends cannot spike.
+        """
         points, weights = self.quadrature()
         slopes = self.design(points, order)
-        return slopes.T * (weights * (points * (1 - points)) ** taper) @ slopes
+        return slopes.T * (weights * (points * (1 - points) + 0.02) ** taper) @ slopes
 
 
 def cell_centres(count: int) -> FloatArray:

@@ -46,7 +46,7 @@ def numeric(build: Callable[..., Any]) -> Callable[..., Any]:
                 outputs: list[Tensor] = []
                 results = build(*_unflatten(key, iter(inputs)))
                 layout = _flatten(results, outputs, pt.TensorVariable)
-                traced[key] = _link(inputs, outputs), layout
+                traced[key] = link(inputs, outputs), layout
         run, layout = traced[key]
         return _unflatten(layout, iter(run(*arrays)))
 
@@ -76,7 +76,7 @@ def _unflatten(layout: tuple[Any, ...], leaves: Iterator[Any]) -> Any:
     return detail
 
 
-def _link(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
+def link(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
     """Schedule the graph over a list of slots, computing each distinct expression once."""
     slot_of = {variable: slot for slot, variable in enumerate(inputs)}
     start: list[Any] = [None] * len(inputs)
@@ -97,6 +97,10 @@ def _link(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., 
             start.append(variable.data)
             if np.array_equal(variable.data, 1):
                 ones.add(slot_of[variable])
+        elif variable not in slot_of:
+            # What is left is a shared variable, such as the length of a PyMC model's dimension.
+            slot_of[variable] = len(start)
+            start.append(variable.get_value())
         return slot_of[variable]
 
     for node in toposort(outputs, blockers=inputs):

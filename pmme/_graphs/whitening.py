@@ -1,40 +1,43 @@
 """A change of variables that makes the posterior of the coefficients nearly standard normal."""
 
+from dataclasses import dataclass
+
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pmme._types import FloatArray, Tensor
 
 
+@dataclass(frozen=True, eq=False)
 class Whitening(Transform):
-    """Standardise a normal vector by its posterior under a quadratic log-likelihood.
+    """Write a normal vector as `offset + mixing @ u`, and standardise each u by its posterior.
 
-    The posterior is worked out afresh for each value of the prior's sd. Coefficients that the data
-    pin down are then in effect centred, and the others non-centred, so neither kind makes a funnel
-    with the roughness. The change is exact: a poor quadratic only slows the sampler.
-
-    The log-likelihood is taken as `pull @ d - d @ information @ d / 2`, where d is the vector less
-    its prior mean.
+    A u has the prior sd `sd * factor`, where `sd` is the vector's, and the log-likelihood
+    `pull * u - information * u^2 / 2`. Its posterior is worked out for the current sd. So what the
+    data pin down is in effect centred and the rest non-centred, and neither makes a funnel with the
+    roughness. The change is exact: a poor quadratic only slows the sampler.
     """
+
+    offset: FloatArray
+    mixing: FloatArray
+    factor: FloatArray
+    information: FloatArray
+    pull: FloatArray
 
     name = "whitened"
     ndim_supp = 1
 
-    def __init__(self, information: FloatArray, pull: FloatArray) -> None:
-        self.information, self.pull = information, pull
-
-    def _posterior(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
-        *_, mean, sd = inputs
-        factor = pt.linalg.cholesky(self.information + pt.eye(len(self.pull)) / pt.square(sd))
-        return mean, factor, pt.linalg.solve_triangular(factor, self.pull, lower=True)
+    def _root_precision(self, inputs: tuple[Tensor, ...]) -> Tensor:
+        return pt.sqrt(self.information + 1 / pt.square(inputs[-1] * self.factor))
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mean, factor, centre = self._posterior(inputs)
-        return pt.dot(value - mean, factor) - centre
+        root = self._root_precision(inputs)
+        return pt.dot(np.linalg.inv(self.mixing), value - self.offset) * root - self.pull / root
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mean, factor, centre = self._posterior(inputs)
-        return mean + pt.linalg.solve_triangular(factor.T, value + centre, lower=False)
+        root = self._root_precision(inputs)
+        return self.offset + pt.dot(self.mixing, (value + self.pull / root) / root)
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return -pt.log(pt.diagonal(self._posterior(inputs)[1])).sum()
+        return np.linalg.slogdet(self.mixing)[1] - pt.log(self._root_precision(inputs)).sum()

@@ -11,12 +11,12 @@ from pmme._graphs.density import log_normalise
 from pmme._graphs.families import from_shown, shown_name, to_shown
 from pmme._graphs.likelihood import blend_kernels, log_likelihood
 from pmme._graphs.whitening import Whitening
-from pmme._inference.linalg import make_positive, marginalise
+from pmme._inference.linalg import inverse_root, make_positive, marginalise
 from pmme._inference.mode import Mode
 from pmme._inference.prior import ROUGHNESS_NU, Block
 from pmme._inference.problem import Problem
 from pmme._messages import check_choice
-from pmme._types import FloatArray, Tensor
+from pmme._types import FloatArray, IntArray, Tensor
 
 #: Where, on the unit scale, the curve and the density are reported.
 GRID = np.linspace(0, 1, 41)
@@ -78,7 +78,7 @@ def build_pymc_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) ->
             mu=prior.mean[kept],
             sigma=sd[kept] if replaced else sd,
             dims="coefficient",
-            default_transform=Whitening(*_quadratic(mode, kept)),
+            default_transform=_whitening(mode, kept, list(free_roughnesses(problem))),
             initval=mode.point[kept],
         )
         for k, name in replaced.items():
@@ -103,12 +103,36 @@ def build_pymc_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) ->
     return model
 
 
-def _quadratic(mode: Mode, kept: Any) -> tuple[FloatArray, FloatArray]:
-    """Give the log-likelihood's expansion at the mode in the kept coefficients, the rest free."""
+def _whitening(mode: Mode, kept: IntArray, varying: list[str]) -> Whitening:
+    """Find the sampler's coordinates from the expansion of the log-likelihood at the mode.
+
+    The rough coefficients of each `varying` block are rotated until the data, like the prior, make
+    them independent. The other coefficients are standardised given those.
+    """
     prior = mode.prior
     information = make_positive(mode.expansion.information, prior.precision)
     pull = information @ (mode.point - prior.mean) + mode.expansion.gradient
-    return marginalise(information, pull, prior.precision, kept)
+    information, pull = marginalise(information, pull, prior.precision, kept)
+    precision, size = prior.precision[kept], len(kept)
+
+    mixing, factor = np.zeros((size, size)), np.sqrt(precision)
+    own_information, own_pull = np.zeros((2, size))
+    steady = np.ones(size, bool)
+    for name in varying:
+        block = prior.blocks[name]
+        rough, profile = np.searchsorted(kept, prior.rough_positions(name)), block.profile(block.decay)
+        marginal, marginal_pull = marginalise(information, pull, precision, rough)
+        values, vectors = np.linalg.eigh(marginal * np.outer(profile, profile))
+        mixing[np.ix_(rough, rough)] = rotation = profile[:, None] * vectors
+        own_information[rough], own_pull[rough] = np.maximum(values, 0), marginal_pull @ rotation
+        factor[rough], steady[rough] = 1 / profile, False
+
+    root = inverse_root(information[np.ix_(steady, steady)] + np.diag(precision[steady]))
+    offset = prior.mean[kept]
+    offset[steady] += root @ root.T @ pull[steady]
+    mixing[steady] = -root @ root.T @ information[steady] @ mixing
+    mixing[np.ix_(steady, steady)] = root
+    return Whitening(offset, mixing, factor, own_information, own_pull)
 
 
 def _add_curves(problem: Problem, coefficients: dict[str, Tensor]) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmme._basis import Basis, split_by_roughness
-from pmme._types import BoolArray, FloatArray
+from pmme._types import BoolArray, FloatArray, IntArray
 
 #: The prior sd that stands for no prior at all.
 FLAT = 1e5
@@ -128,6 +128,9 @@ class Prior:
         return np.concatenate(
             [np.full(len(b.mean), name in names) for name, b in self.blocks.items()]
         )
+
+    def rough_positions(self, name: str) -> IntArray:
+        return self.slices[name].start + np.flatnonzero(self.blocks[name].rough)
 
     def only(self, names: tuple[str, ...]) -> "Prior":
         return Prior({name: block for name, block in self.blocks.items() if name in names})

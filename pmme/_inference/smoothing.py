@@ -32,7 +32,7 @@ def choose_smoothing(
         block = prior.blocks[name]
         if not block.spectrum.size:
             continue
-        rough = np.arange(len(point))[prior.slices[name]][block.rough]
+        rough = prior.rough_positions(name)
         chosen = _choose(block, *marginalise(information, pull, prior.precision, rough), reach)
         change = np.log(chosen.roughness / block.roughness), chosen.decay - block.decay
         moved = max(moved, *np.abs(change))
