@@ -23,9 +23,17 @@ GRID = np.linspace(0, 1, 41)
 
 
 def free_roughnesses(problem: Problem) -> dict[str, str]:
-    """Name the variable of each block whose roughness is random. A given `smoothing` fixes all."""
+    """Name the variable of each block whose roughness is random. A given `smoothing` fixes all.
+
+    That of the noise's shape is always fixed: normal noise says nothing about it, and the sampler
+    would only wander.
+    """
     blocks = problem.prior.blocks if problem.spec.smoothing is None else {}
-    return {name: f"{shown_name(name)}_roughness" for name, b in blocks.items() if b.spectrum.size}
+    return {
+        name: f"{shown_name(name)}_roughness"
+        for name in ("density", "curve", "noise_log_sd")
+        if name in blocks and blocks[name].spectrum.size
+    }
 
 
 def noise_levels(problem: Problem) -> dict[str, str]:
@@ -120,7 +128,10 @@ def _whitening(mode: Mode, kept: IntArray, varying: list[str]) -> Whitening:
     steady = np.ones(size, bool)
     for name in varying:
         block = prior.blocks[name]
-        rough, profile = np.searchsorted(kept, prior.rough_positions(name)), block.profile(block.decay)
+        rough, profile = (
+            np.searchsorted(kept, prior.rough_positions(name)),
+            block.profile(block.decay),
+        )
         marginal, marginal_pull = marginalise(information, pull, precision, rough)
         values, vectors = np.linalg.eigh(marginal * np.outer(profile, profile))
         mixing[np.ix_(rough, rough)] = rotation = profile[:, None] * vectors

@@ -48,7 +48,7 @@ def sample_posterior(
     nutpie = importlib.util.find_spec("nutpie") and not _OWN_SAMPLER & set(options)
     defaults = {"nuts_sampler": "nutpie" if nutpie else "pymc", "compute_convergence_checks": False}
     if not {"step", "nuts"} & set(options):
-        defaults["target_accept"] = 0.95
+        defaults["target_accept"] = 0.9
     options = defaults | {"quiet": not progressbar} | options
     with warnings.catch_warnings():
         # NumPy's BLAS does the work that matters, whether or not PyTensor has found one.
@@ -89,6 +89,6 @@ def _assemble(
     vector = values.pop("coefficients")
     for name, shown in noise_levels(problem).items():
         if shown in values:
-            level = from_shown(name, values.pop(shown), problem.scales.y_scale)
+            level = from_shown(name, values[shown], problem.scales.y_scale)
             vector = np.insert(vector, problem.prior.slices[name].start, level, axis=-1)
     return vector, values

@@ -68,7 +68,7 @@ def solve_kernel(spec: Spec, data: Observations, method: str, options: dict[str,
         converged=True,
         dof=float(target.dof),
         uncertainty=BOOTSTRAP,
-        draws=np.array([run_bootstrap(resample, _REFITS, 0, n_jobs=1, progressbar=False)]),
+        sample=lambda: np.array([run_bootstrap(resample, _REFITS, 0, n_jobs=1, progressbar=False)]),
         options=options,
         details={"bandwidth": target.bandwidth * spec.support.width, "bootstrap refits": _REFITS},
     )

@@ -82,7 +82,7 @@ class _Model(Generic[FitType]):
     def sample(
         self,
         draws: int = 1000,
-        tune: int = 1000,
+        tune: int = 500,
         chains: int = 4,
         random_seed: Seed = None,
         progressbar: bool = True,

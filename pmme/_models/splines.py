@@ -113,7 +113,7 @@ class Splines:
             converged=True,
             dof=mode_dof(replace(self.mode, prior=prior), problem.target),
             uncertainty=POSTERIOR,
-            draws=vectors,
+            sample=vectors,
             details=self._details(prior),
             scalars=draws.scalars,
             sample_stats=draws.sample_stats,

@@ -42,7 +42,10 @@ class Curve(ABC):
         positions = record.split(np.arange(len(record.point), dtype=float))
         self._where = np.concatenate([positions[n] for n in names if n in positions]).astype(int)
         self.point = self.columns(record.point)
-        self.draws = None if record.draws is None else self.columns(record.draws)
+
+    @cached_property
+    def draws(self) -> FloatArray | None:
+        return None if self.record.draws is None else self.columns(self.record.draws)
 
     def columns(self, vectors: FloatArray) -> FloatArray:
         return vectors.reshape(-1, len(self.record.point)).T[self._where]
@@ -71,8 +74,8 @@ class Curve(ABC):
     @property
     def central(self) -> FloatArray:
         """The columns to average: the posterior's draws, or the one estimate."""
-        posterior = self.record.uncertainty == POSTERIOR and self.draws is not None
-        return self.draws if posterior else self.point  # type: ignore[return-value]
+        draws = self.draws if self.record.uncertainty == POSTERIOR else None
+        return self.point if draws is None else draws
 
     def values(self, x: FloatArray, z: Any = None) -> FloatArray:
         return self._in_chunks(lambda *at: self.link(self.linear(self.central, *at)).mean(1), x, z)
@@ -117,7 +120,7 @@ class Curve(ABC):
         return max(1.0, float(np.quantile(ratios.max(axis=0), prob)))
 
     def _in_chunks(self, function: Callable[..., FloatArray], *arrays: Any) -> FloatArray:
-        size = _CHUNK if self.draws is not None else 100 * _CHUNK
+        size = _CHUNK if self.record.sample is not None else 100 * _CHUNK
         chunks = [slice(k, k + size) for k in range(0, max(len(arrays[0]), 1), size)]
         return np.concatenate(
             [function(*(a if a is None else a[c] for a in arrays)) for c in chunks]

@@ -54,7 +54,7 @@ class Fit(ABC):
         raise FrozenInstanceError(f"A fit cannot be changed, so {name!r} cannot be set.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._record, self._solve)
+        return type(self), (replace(self._record, sample=self._record.draws), self._solve)
 
     @cached_property
     def _solution(self) -> Solution:
@@ -176,7 +176,7 @@ class Fit(ABC):
                 ConvergenceWarning,
             )
         details = record.details | {"bootstrap refits": n, "failed refits": failed}
-        record = replace(record, uncertainty=BOOTSTRAP, draws=np.array([points]), details=details)
+        record = replace(record, uncertainty=BOOTSTRAP, sample=np.array([points]), details=details)
         return type(self)(record, self._solve, self._solution)
 
     def sample_posterior_predictive(self, draws: int = 200, random_seed: Seed = None) -> Any:

@@ -32,12 +32,15 @@ def row_labels(rows: pd.Index) -> Any:
 
 
 def scalar_draws(record: Record, draws: FloatArray) -> dict[str, FloatArray]:
-    """Give each noise parameter, averaged over the density of X, for each draw."""
+    """Give the noise's scale, averaged over the density of X, for each draw.
+
+    The mixture's other parameters are left out. Many values of them make nearly the same law.
+    """
     parts, density = record.split(draws), DensityCurve(record)
     weights = density.values(GRID)
     result = {}
     for name in record.spec.family.parameters if record.spec.family else ():
-        if name in parts:
+        if name in parts and name != shown_name(name):
             basis = record.parts[name].basis
             average = np.ones(1) if basis is None else weights @ basis.design(GRID) / weights.sum()
             result[shown_name(name)] = to_shown(name, parts[name] @ average, record.scales.y_scale)

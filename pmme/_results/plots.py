@@ -60,6 +60,15 @@ def _scatter(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
     return points, np.quantile(data.y, [0.002, 0.998]) if len(data.y) > 500 else data.y
 
 
+def _view(record: Record) -> tuple[float, float]:
+    """Show the support and the readings, but not a long empty stretch out to a stray one."""
+    w, support = record.data.sketch().w, record.spec.support
+    lower, upper = np.quantile(w, [0.002, 0.998])
+    margin = 0.03 * (upper - lower)
+    ends = min(support.lower, lower) - margin, max(support.upper, upper) + margin
+    return max(ends[0], lower - 6 * margin), min(ends[1], upper + 6 * margin)
+
+
 def plot_curves(curves: dict[str, Curve], ax: Any, prob: float, simultaneous: bool) -> Axes:
     """Draw each curve and its band over the first one's data."""
     (ax,) = new_axes(ax)
@@ -88,6 +97,7 @@ def plot_curves(curves: dict[str, Curve], ax: Any, prob: float, simultaneous: bo
         low, high = np.concatenate(seen).min(), np.concatenate(seen).max()
         margin = 0.06 * (high - low)
         ax.set_ylim(low - margin if regression else 0, high + margin)
+        ax.set_xlim(_view(first))
 
     kind = "simultaneous" if simultaneous else "pointwise"
     held = ", at average covariates" if data.coding else ""
@@ -141,13 +151,13 @@ def plot_error(data: Observations, ax: Any) -> Any:
         raise ValueError(
             "`plot_error` compares readings within a row, so `w` needs replicate columns."
         )
+    if data.errors.sd.ndim:
+        raise ValueError("`plot_error` checks one law for all rows, but these have an sd each.")
     left, right = new_axes(ax, 2)
     errors, readings = data.errors, data.replicates.readings
     # One difference a row, from its first two readings, keeps the points independent.
     repeated = readings[data.replicates.counts > 1]
     pairs = np.take_along_axis(repeated, np.argsort(np.isnan(repeated), 1, kind="stable")[:, :2], 1)
-    if errors.sd.ndim:
-        raise ValueError("`plot_error` checks one law for all rows, but these have an sd each.")
     probabilities = (np.arange(min(len(pairs), _MOST_POINTS)) + 0.5) / min(len(pairs), _MOST_POINTS)
     observed = np.quantile(pairs[:, 0] - pairs[:, 1], probabilities, method="hazen")
     single = errors.sd * errors.shape.ppf((np.arange(1000) + 0.5) / 1000)

@@ -1,6 +1,8 @@
 """The plain data of a fit: all that is saved, and all that its methods read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +45,8 @@ class Record:
     dof: float
     uncertainty: str
     covariance: FloatArray | None = None
-    draws: FloatArray | None = None
+    #: The draws, or a function that makes them when they are first needed.
+    sample: FloatArray | Callable[[], FloatArray] | None = None
     #: The method's arguments, from which the fit can be made again.
     options: dict[str, Any] = field(default_factory=dict)
     #: Rows for the summary.
@@ -53,6 +56,10 @@ class Record:
     sample_stats: dict[str, Any] = field(default_factory=dict)
     #: A loaded frequentist fit's leave-one-out log score for each row.
     log_scores: FloatArray | None = None
+
+    @cached_property
+    def draws(self) -> FloatArray | None:
+        return self.sample() if callable(self.sample) else self.sample
 
     @property
     def is_spline(self) -> bool:

@@ -102,7 +102,7 @@ def _insert(tree: Any, dataset: xr.Dataset) -> Any:
 
 
 _RECORD = (
-    *("method", "point", "converged", "dof", "uncertainty", "covariance", "draws"),
+    *("method", "point", "converged", "dof", "uncertainty", "covariance"),
     *("options", "details", "scalars", "sample_stats", "log_scores"),
 )
 _DATA = ("w", "w_name", "y", "y_name", "covariates", "missing", "set_aside")
@@ -119,6 +119,7 @@ def _describe(record: Record) -> dict[str, Any]:
     rows, replicates = row_labels(data.rows), data.replicates
     return {
         "fit": _fields(record, _RECORD),
+        "draws": record.draws,
         "parts": {
             name: {"size": size}
             | ({"knots": basis.interior, "degree": basis.degree} if basis else {})
@@ -165,6 +166,7 @@ def _rebuild(saved: dict[str, Any]) -> Record:
     family = saved["family"] and _FAMILIES[saved["family"]]
     return Record(
         **saved["fit"],
+        sample=saved["draws"],
         spec=Spec(support, **spec | {"knots": knots}, family=family),
         data=data,
         scales=Scales(

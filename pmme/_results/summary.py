@@ -67,10 +67,13 @@ def summarise(record: Record, curve: Curve, prob: float) -> Table:
         rows += _mean_rows(record, curve, prob)
         point = scalar_draws(record, record.point)
         for name, values in scalar_draws(record, draws).items():
-            if name in ("noise_sd", "alpha"):
-                # Refits of the estimating equation hold the noise where it is.
-                row = from_draws(point[name], values) if np.ptp(values) else _row(point[name])
-                rows.append((name.replace("_", " "), row))
+            # Refits of the estimating equation hold the noise where it is.
+            row = (
+                from_draws(point[name], values)
+                if np.ptp(values) > 1e-9 * values.max()
+                else _row(point[name])
+            )
+            rows.append((name.replace("_", " "), row))
         if record.spec.noise_sd:
             rows.append(("noise sd", _row(record.spec.noise_sd, note="given")))
 
