@@ -77,7 +77,7 @@ class Mixture(NamedTuple):
 
 def local_parameters(design: Design, coefficients: dict[str, Tensor]) -> dict[str, Tensor]:
     """Give each local parameter at each node, for a row with average covariates."""
-    at = dict(design.constants)
+    at = {name: c[None, :] if c.ndim else c for name, c in design.constants.items()}
     for name, term in design.terms.items():
         if term.nodes is None:
             at[term.local] = coefficients[name][0]

@@ -32,7 +32,7 @@ class EstimatingFunction:
         """Use the log density `working` at the nodes, or else the density that `point` holds."""
         design = problem.design
         if working is not None:
-            constants = design.constants | {LOG_WEIGHT: working[None, :]}
+            constants = design.constants | {LOG_WEIGHT: working}
             design = Design(design.family, graphs.response_terms(design), constants)
         return cls(
             problem, design, *build_strata(problem, design, problem.prior.split(point)), ridge

@@ -106,8 +106,12 @@ def solve_equation(
 
     def refit(cells: Cells) -> FloatArray | None:
         other, known = on(cells)
-        again = other.solve(root.point, known, 0.3, restarts=0)
-        return again.point if again.converged else None
+        for larger in ridges[ridges >= ridge]:
+            other = replace(other, function=replace(other.function, ridge=larger))
+            again = other.solve(root.point, known if larger == ridge else None, 0.3, restarts=0)
+            if again.converged:
+                return again.point
+        return None
 
     scale = np.abs(np.diag(equation.slope))
     inverse = np.linalg.pinv(equation.slope / scale[:, None], rcond=1e-14) / scale

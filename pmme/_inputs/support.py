@@ -114,7 +114,8 @@ def _upper_end(w: FloatArray, sd: float, data: Observations, sign: int) -> float
     last = w[-max(5, int(len(w) ** 0.4)) :]
     mean_excess = np.mean(last[1:] - last[0])
     inward = np.clip(sd**2 / mean_excess - sd, 0, 2 * sd) if mean_excess > 0 else 0.0
-    inward = min(inward, (w[-1] - np.median(w)) / 2)
+    # W is more spread out than X, so an end beyond nearly all of W is beyond nearly all of X.
+    inward = min(inward, w[-1] - np.quantile(w, 0.998))
 
     # The end must still leave every reading in use a plausible error.
     readings = sign * (data.w - data.errors.bias)

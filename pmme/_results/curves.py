@@ -182,12 +182,13 @@ class DensityCurve(Curve):
         return density / self.record.spec.support.width
 
     def displace(self, linear: FloatArray, by: FloatArray) -> FloatArray:
-        """Rise as if the fourth root of the density, not its log, were normal.
+        """Rise less than a normal log density would, and fall further, by up to twice as much.
 
-        The two agree where there are data. Where there are none, the likelihood rules out a rise
-        that its curvature at a density near 0 knows nothing of.
+        It makes no difference where there are many data. Where there are few, the likelihood rules
+        out a large rise but not a fall to 0, and its curvature at the fit shows neither.
         """
-        return linear + np.minimum(by, 0) + 4 * np.log1p(np.maximum(by, 0) / 4)
+        fall = np.minimum(by, 0)
+        return linear + fall * np.minimum(1 - fall / 2, 2) + 4 * np.log1p(np.maximum(by, 0) / 4)
 
     def moments(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the mean and the variance of each column's density."""
