@@ -1,0 +1,56 @@
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import settings
+from simulate import sine_data
+
+import pmme
+
+matplotlib.use("agg")
+settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def table():
+    return sine_data(600)
+
+
+@pytest.fixture(scope="session")
+def regression(table):
+    return pmme.RegressionModel("w", "y", data=table, error=0.08, support=(0, 1))
+
+
+@pytest.fixture(scope="session")
+def density(table):
+    return pmme.DensityModel("w", data=table, error=0.08, support=(0, 1))
+
+
+@pytest.fixture(scope="session")
+def regression_fit(regression):
+    return regression.fit()
+
+
+@pytest.fixture(scope="session")
+def density_fit(density):
+    return density.fit()
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
+        yield client
