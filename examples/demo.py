@@ -1,0 +1,38 @@
+"""Fit both estimators to NHANES, print their summaries and save a figure.
+
+Two days of recalled sugar intake are replicate readings of a person's usual intake.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import pmme
+
+DAYS = ["log sugar, day 1", "log sugar, day 2"]
+
+
+def main(path):
+    table = pmme.datasets.nhanes().query("sugar1 > 0 and sugar2 > 0").dropna(subset="hdl")
+    table[DAYS] = np.log(table[["sugar1", "sugar2"]])
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    models = pmme.DensityModel(DAYS, data=table), pmme.RegressionModel(DAYS, "hdl", data=table)
+    for model, ax in zip(models, figure.subplots(1, 2), strict=True):
+        fit = model.fit()
+        print(fit, fit.summary(), sep="\n", end="\n\n")
+        pmme.plot({"pmme": fit, "error ignored": model.fit("naive")}, ax)
+        ax.set(xlabel="log sugar intake (g a day)", xlim=(2.5, 6.2))
+    ax.set(ylabel="HDL cholesterol (mg/dL)", ylim=(35, 75))
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+    print(f"Saved {path}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("figure", nargs="?", type=Path, default=Path("output/demo.png"))
+    main(parser.parse_args().figure)
