@@ -96,10 +96,14 @@ def main():
     parser.add_argument("--samples", type=int, help="100 for shapes and 10 for real, by default")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    run, cases, samples = (run_shape, SHAPES, 100) if options.part == "shapes" else (run_real, REAL, 10)
+    run, cases, samples = (
+        (run_shape, SHAPES, 100) if options.part == "shapes" else (run_real, REAL, 10)
+    )
 
     jobs = (delayed(run)(case, options.samples or samples) for case in cases)
-    table = pd.DataFrame(tqdm(Parallel(options.jobs, return_as="generator")(jobs), total=len(cases)))
+    table = pd.DataFrame(
+        tqdm(Parallel(options.jobs, return_as="generator")(jobs), total=len(cases))
+    )
     table.insert(0, "RMSE ratio", np.sqrt(table.pop("pmme") / table.pop("pyGAM")))
     print(table.round(3).to_string())
     print(f"Geometric mean of the ratios: {np.exp(np.log(table['RMSE ratio']).mean()):.2f}")

@@ -36,7 +36,9 @@ def fit_all(columns, design):
 
 
 def run_sample(target, design, n, sample, seed):
-    rng = np.random.default_rng([seed, list(TRUTH).index(target), list(ERRORS).index(design), n, sample])
+    rng = np.random.default_rng(
+        [seed, list(TRUTH).index(target), list(ERRORS).index(design), n, sample]
+    )
     with warnings.catch_warnings(action="ignore"):
         fits = list(fit_all(simulate(target, design, n, rng), design))
         # The kernels' intervals need a bootstrap, which would take most of the study's time.

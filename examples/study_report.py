@@ -48,7 +48,9 @@ def error_table(results, target, designs):
                 failed = sup.isna().sum()
                 row[method.capitalize()] = text + (f" [{failed}]" if failed else "")
             coverage = cell.coverage.where(cell.converged).mean("sample")
-            row["Coverage"] = "{:.2f} / {:.2f}".format(*coverage.sel(method=["literal", "default"]).values)
+            row["Coverage"] = "{:.2f} / {:.2f}".format(
+                *coverage.sel(method=["literal", "default"]).values
+            )
             rows.append(row)
     return pd.DataFrame(rows)
 
@@ -58,10 +60,18 @@ def slope_table(results):
     slopes = {}
     for target in results.target.values:
         for method in ("literal", "default", "deconvolution"):
-            errors = results.sup.sel(target=target, method=method).to_series().groupby(["n", "design"]).median().unstack()
+            errors = (
+                results.sup.sel(target=target, method=method)
+                .to_series()
+                .groupby(["n", "design"])
+                .median()
+                .unstack()
+            )
             logs = np.log(errors.to_numpy())
             centred = np.log(errors.index.to_numpy()) - np.log(errors.index.to_numpy()).mean()
-            slopes[f"{target}, {method}"] = pd.Series(centred @ logs / (centred @ centred), errors.columns)
+            slopes[f"{target}, {method}"] = pd.Series(
+                centred @ logs / (centred @ centred), errors.columns
+            )
     return pd.DataFrame(slopes).T.map("{:.2f}".format).rename_axis("Slope").reset_index()
 
 
@@ -86,8 +96,16 @@ def draw_scaled_error(results):
     for row, method in zip(axes, ("literal", "default"), strict=True):
         for ax, target in zip(row, results.target.values, strict=True):
             for design in large_errors(results):
-                ax.plot(scale * median_error(results, target=target, design=design, method=method), "o-", label=design)
-            ax.set(title=f"{target}, {method}", xticks=results.n, yscale="log" if method == "literal" else "linear")
+                ax.plot(
+                    scale * median_error(results, target=target, design=design, method=method),
+                    "o-",
+                    label=design,
+                )
+            ax.set(
+                title=f"{target}, {method}",
+                xticks=results.n,
+                yscale="log" if method == "literal" else "linear",
+            )
     axes[1, 0].legend(frameon=False)
     figure.supxlabel("n")
     figure.supylabel(r"$\sqrt{nh}\,\times$ median largest error")
@@ -103,7 +121,9 @@ def draw_comparison(results):
                 errors = median_error(results, target=target, design=design, method=method)
                 ax.plot(errors, "o-", color=colour, label=method)
             ax.set(title=f"{target}, {design}", xticks=results.n, yscale="log")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
     figure.supxlabel("n")
     figure.supylabel("median largest error")
     return figure
@@ -119,10 +139,21 @@ def draw_curves(results, n):
             for method in ("literal", "deconvolution", "default"):
                 cell = curves.sel(target=target, design=design, method=method)
                 ax.plot(x, cell.mean("sample"), color=COLOURS[method], label=method)
-                ax.fill_between(x, *cell.quantile([0.05, 0.95], "sample"), color=COLOURS[method], alpha=0.2, linewidth=0)
+                ax.fill_between(
+                    x,
+                    *cell.quantile([0.05, 0.95], "sample"),
+                    color=COLOURS[method],
+                    alpha=0.2,
+                    linewidth=0,
+                )
             ax.plot(x, TRUTH[target](x), "k--", linewidth=1, label="truth")
-            ax.set(title=f"{target}, {design}, n = {n}", ylim=(0, 2.7) if target == "density" else (-1.6, 1.6))
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+            ax.set(
+                title=f"{target}, {design}, n = {n}",
+                ylim=(0, 2.7) if target == "density" else (-1.6, 1.6),
+            )
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
     figure.supxlabel("x")
     return figure
 

@@ -27,9 +27,9 @@ def readings(n, error=None, seed=0):
     ],
 )
 def test_recovers_the_density(law, frozen):
-    fit = pmme.DensityModel(readings(20_000, frozen), error=law, support=(0, 1)).fit()
+    fit = pmme.DensityModel(readings(200_000, frozen), error=law, support=(0, 1)).fit()
     assert fit.converged
-    assert rms(fit.pdf(GRID) - TRUTH.pdf(GRID)) < 0.04
+    assert rms(fit.pdf(GRID) - TRUTH.pdf(GRID)) < 0.025
     assert fit.std() == pytest.approx(TRUTH.std(), rel=0.03)
 
 

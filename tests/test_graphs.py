@@ -53,7 +53,9 @@ def test_density_likelihood_matches_quadrature(law, frozen):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson", "negative_binomial"])
-def test_regression_likelihood_matches_quadrature(family):
+def test_regression_likelihood_matches_quadrature(family, monkeypatch):
+    # On a fine grid the error of the midpoint rule cannot hide a wrong formula.
+    monkeypatch.setattr("pmme._inference.problem._count_nodes", lambda *_: 512)
     table = confounded_data(40, family)
     model = pmme.RegressionModel(
         "w1", "y", data=table, error=0.5, covariates="z", family=family, support=(-3, 3)
@@ -87,7 +89,7 @@ def test_regression_likelihood_matches_quadrature(family):
         response = stats.bernoulli.pmf(y, special.expit(eta))
     joint = stats.norm.pdf(unit.w[:, None], x, 0.5 / 6) * response * density
     expected = integrate.trapezoid(joint) / integrate.trapezoid(density)
-    assert_allclose(cell_log_likelihood(problem, point), np.log(expected), atol=1e-2)
+    assert_allclose(cell_log_likelihood(problem, point), np.log(expected), atol=3e-4)
 
 
 @pytest.mark.parametrize("covariates", [None, ["z", "group"]])

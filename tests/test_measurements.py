@@ -44,8 +44,14 @@ def test_an_estimated_sd_widens_the_intervals_and_the_bootstrap():
     w[30:, 1:] = np.nan
     estimated = pmme.RegressionModel(w, y, noise=pmme.Normal()).fit()
     sd = estimated.summary().loc["error sd", "estimate"]
-    known = pmme.RegressionModel(w, y, error=sd, noise=pmme.Normal()).fit()
-    assert standard_errors(estimated, 0.25) > 1.3 * standard_errors(known, 0.25)
+    step, arguments = estimated.summary().loc["error sd", "se"], {"support": estimated.support}
+    known, below, above = (
+        pmme.RegressionModel(w, y, error=sd + k * step, noise=pmme.Normal(), **arguments).fit()
+        for k in (0, -1, 1)
+    )
+    added = standard_errors(estimated, GRID) ** 2 - standard_errors(known, GRID) ** 2
+    moved = (above.predict(GRID) - below.predict(GRID)) / 2
+    assert np.sqrt(added.mean()) == pytest.approx(rms(moved), rel=0.3)
 
     estimated, known = (pmme.DensityModel(w, error=error).fit() for error in (None, sd))
     ses = [

@@ -134,17 +134,16 @@ def test_plot_draws_the_fit_on_the_given_axes(fit):
     assert_allclose(values, fit.predict(x))
 
 
-def test_the_check_follows_the_data(regression_fit):
-    left, right = regression_fit.plot_check()
+def test_the_check_is_the_fit_seen_through_the_error(regression):
+    fit = regression.fit("likelihood")
+    left, right = fit.plot_check()
     w, density = left.lines[0].get_data()
-    x = np.linspace(0, 1, 2001)
-    joint = stats.norm.pdf(w[:, None], x, 0.08) * stats.beta.pdf(x, 2, 2)
-    assert_allclose(density, joint.mean(axis=1), atol=0.15)
-    assert_allclose(
-        right.lines[0].get_ydata()[25:-25],
-        (joint @ np.sin(2 * np.pi * x) / joint.sum(axis=1))[25:-25],
-        atol=0.12,
-    )
+    x = (np.arange(2000) + 0.5) / 2000
+    coefficients = fit._record.split(fit._record.point)["density"]
+    prior = np.exp(fit._record.basis("density").design(x) @ coefficients)
+    joint = stats.norm.pdf(w[:, None], x, 0.08) * prior / prior.sum()
+    assert_allclose(density, joint.sum(axis=1), atol=0.01)
+    assert_allclose(right.lines[0].get_ydata(), joint @ fit.predict(x) / density, atol=0.01)
 
 
 def test_idata_of_a_frequentist_fit(fit):

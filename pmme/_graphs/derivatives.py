@@ -20,7 +20,6 @@ from pmme._graphs.likelihood import (
     Mixture,
     Term,
     add,
-    expect,
     local_parameters,
     log_response,
     mix,
@@ -110,9 +109,10 @@ def node_scores(
         (link, {name: joint * slope for name, slope in link.first.items()})
         for link, joint in zip(chain, mixture.joint, strict=True)
     ]
-    weighted = {local: expect(mixture, batch, value) for local, value in _chain(pairs).items()}
+    weighted = _chain(pairs)
     return {
-        name: pt.dot(weighted[term.local], _columns(term, batch.kernel))
+        name: batch.sum_nodes(weighted[term.local], _columns(term, batch.kernel))
+        / mixture.likelihood[:, None]
         for name, term in terms.items()
     }
 

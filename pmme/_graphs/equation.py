@@ -12,6 +12,7 @@ from pmme._graphs.likelihood import (
     Batch,
     Design,
     Mixture,
+    Table,
     Term,
     add,
     local_parameters,
@@ -35,7 +36,7 @@ def working_score(
 
 
 def solve_correction(
-    design: Design, coefficients: dict[str, Tensor], table: Batch, y_weights: Tensor, ridge: Tensor
+    design: Design, coefficients: dict[str, Tensor], table: Table, y_weights: Tensor, ridge: Tensor
 ) -> dict[str, Tensor]:
     """Solve A a = H B for a(x) at the nodes, integrating over a table of every (w, y).
 
@@ -47,7 +48,7 @@ def solve_correction(
     response = add([pt.exp(log_response(design.family, y, c)) for c in mixture.components])
     response = response * y_weights[:, None] + np.float64(1e-300)
     response = response / response.sum(axis=0)
-    given_x = (table.at_w(table.kernel) * table.at_y(response)).T
+    given_x = table.times_kernel(response).T
 
     matrix_a = pt.dot(given_x, posterior(mixture, table))
     scores = working_score(design, coefficients, mixture, table)

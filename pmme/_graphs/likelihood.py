@@ -60,6 +60,25 @@ class Batch(NamedTuple):
         shared = self.y_index is None or values.type.broadcastable[0]
         return values if shared else values[self.y_index]
 
+    def times_kernel(self, values: Tensor) -> Tensor:
+        """Multiply a function of (y, x_j) by the kernel, for each cell and node."""
+        return self.at_w(self.kernel) * self.at_y(values)
+
+    def sum_nodes(self, values: Tensor, columns: Tensor) -> Tensor:
+        """Sum that product times each column over the nodes."""
+        return pt.dot(self.times_kernel(values), columns)
+
+
+class Table(Batch):
+    """A batch of every pair of a w and a y, with y running fastest. Its products are cheaper."""
+
+    def times_kernel(self, values: Tensor) -> Tensor:
+        return (self.kernel[:, None, :] * values).reshape((-1, self.kernel.shape[1]))
+
+    def sum_nodes(self, values: Tensor, columns: Tensor) -> Tensor:
+        spread = (values.T[:, :, None] * columns[:, None, :]).reshape((columns.shape[0], -1))
+        return pt.dot(self.kernel, spread).reshape((-1, columns.shape[1]))
+
 
 class Mixture(NamedTuple):
     """The pieces of the likelihood. The last axis of a matrix is over the nodes.
@@ -152,14 +171,9 @@ def blend_kernels(kernels: Tensor, z: Tensor) -> Tensor:
     )
 
 
-def expect(mixture: Mixture, batch: Batch, weighted: Tensor) -> Tensor:
-    """Turn `joint` times a function of (y, x_j) into each cell's posterior times that function."""
-    return batch.at_w(batch.kernel) * (1 / mixture.likelihood)[:, None] * batch.at_y(weighted)
-
-
 def posterior(mixture: Mixture, batch: Batch) -> Tensor:
     """Give the probability of each node, given each cell."""
-    return expect(mixture, batch, add(mixture.joint))
+    return batch.times_kernel(add(mixture.joint)) * (1 / mixture.likelihood)[:, None]
 
 
 def add(terms: list[Tensor]) -> Tensor:

@@ -130,7 +130,7 @@ class RowCells(Cells):
         ]
 
     def quadrature_kernel(self, errors: Errors) -> FloatArray:
-        step = np.ceil(errors.row_sd / 0.2) / self.nodes
+        step = max(np.ceil(errors.row_sd / 0.2), errors.row_sd * self.nodes // 4) / self.nodes
         return cell_kernel(
             errors, 0.5 / self.nodes + step * _likely_steps(errors, step), self.nodes
         )

@@ -1,6 +1,6 @@
 """The paper's estimating function, evaluated for every cell of a problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,16 +14,25 @@ from pmme._types import FloatArray
 _solve_correction = numeric(graphs.solve_correction)
 _estimating_function = numeric(graphs.estimating_function)
 
+#: With more strata than this, solving for a(x) at every step would take most of a fit's time.
+_FEW_STRATA = 3
+
 
 @dataclass(frozen=True, eq=False)
 class EstimatingFunction:
-    """It has a component for each coefficient of the curve and the noise."""
+    """It has a component for each coefficient of the curve and the noise.
+
+    If `anchor` is set, a(x) is solved there once for each ridge, and not at each point. Under an
+    estimated working density, that changes the root only to second order.
+    """
 
     problem: Problem
     design: Design
     strata: list[Stratum | None]
     weights: FloatArray
     ridge: float
+    anchor: FloatArray | None
+    _anchored: dict[float, dict[str, FloatArray]] = field(default_factory=dict)
 
     @classmethod
     def build(
@@ -34,14 +43,15 @@ class EstimatingFunction:
         if working is not None:
             constants = design.constants | {LOG_WEIGHT: working}
             design = Design(design.family, graphs.response_terms(design), constants)
-        return cls(
-            problem, design, *build_strata(problem, design, problem.prior.split(point)), ridge
-        )
+        strata, weights = build_strata(problem, design, problem.prior.split(point))
+        anchor = point if working is None and len(strata) > _FEW_STRATA else None
+        return cls(problem, design, strata, weights, ridge, anchor)
 
     def __call__(self, point: FloatArray) -> FloatArray:
         coefficients, batches = self.problem.prior.split(point), self.problem.cells.batches
-        solved = [self._correction(coefficients, stratum) for stratum in self.strata]
-        corrections = {name: np.vstack([a[name] for a in solved]) for name in solved[0]}
+        if self.anchor is not None and self.ridge not in self._anchored:
+            self._anchored[self.ridge] = self._corrections(self.anchor)
+        corrections = self._anchored.get(self.ridge) or self._corrections(point)
         weights = np.split(self.weights, np.cumsum([len(batch.counts) for batch in batches])[:-1])
         return np.vstack(
             [
@@ -49,6 +59,11 @@ class EstimatingFunction:
                 for batch, strata in zip(batches, weights, strict=True)
             ]
         )
+
+    def _corrections(self, point: FloatArray) -> dict[str, FloatArray]:
+        coefficients = self.problem.prior.split(point)
+        solved = [self._correction(coefficients, stratum) for stratum in self.strata]
+        return {name: np.vstack([a[name] for a in solved]) for name in solved[0]}
 
     def _correction(
         self, coefficients: dict[str, FloatArray], stratum: Stratum | None

@@ -12,7 +12,7 @@ import numpy as np
 
 from pmme._graphs.evaluate import numeric
 from pmme._graphs.families import Family
-from pmme._graphs.likelihood import Batch, Design, conditionals
+from pmme._graphs.likelihood import Design, Table, conditionals
 from pmme._inference.problem import Problem
 from pmme._types import FloatArray, Tensor
 
@@ -22,7 +22,7 @@ _MAX_Y_POINTS = 150
 class Stratum(NamedTuple):
     """`shifts` stands in for the coefficients of the covariates, which are 1 throughout `table`."""
 
-    table: Batch
+    table: Table
     y_weights: FloatArray
     shifts: dict[str, FloatArray]
 
@@ -85,7 +85,7 @@ def _stratum(
 ) -> Stratum:
     w_index, y_index = np.divmod(np.arange(len(kernel) * len(y)), len(y))
     covariates = np.ones((len(y), 1)) if shifts else None
-    return Stratum(Batch(kernel, None, y, covariates, w_index, y_index), y_weights, shifts)
+    return Stratum(Table(kernel, None, y, covariates, w_index, y_index), y_weights, shifts)
 
 
 @numeric
