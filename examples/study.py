@@ -19,13 +19,13 @@ from tqdm import tqdm
 
 import pmme
 
-METHODS = ["literal", "default", "deconvolution", "naive"]
+ESTIMATORS = ["literal", "default", "deconvolution", "naive"]
 CENTRAL = GRID[5:-5]
 BATCH = 20
 
 
 def fit_all(columns, design):
-    """The literal estimator has the paper's knots, no penalty, its known noise and a flat working density."""
+    """The literal fit has the paper's knots and noise, no penalty and a flat working density."""
     if len(columns) == 1:
         yield build_model(columns, design, smoothing=0).fit()
     else:
@@ -47,11 +47,11 @@ def run_sample(target, design, n, sample, seed):
     coverage = [np.mean((lower <= truth) & (truth <= upper)) for lower, upper in limits]
     return xr.Dataset(
         {
-            "curve": (("method", "x"), [fit.predict(GRID) for fit in fits]),
-            "converged": ("method", [fit.converged for fit in fits]),
-            "coverage": ("method", [*coverage, np.nan, np.nan]),
+            "curve": (("estimator", "x"), [fit.predict(GRID) for fit in fits]),
+            "converged": ("estimator", [fit.converged for fit in fits]),
+            "coverage": ("estimator", [*coverage, np.nan, np.nan]),
         },
-        {"method": METHODS, "x": GRID},
+        {"estimator": ESTIMATORS, "x": GRID},
     ).expand_dims(target=[target], design=[design], n=[n], sample=[sample])
 
 

@@ -32,7 +32,7 @@ def large_errors(results):
 
 
 def error_table(results, target, designs):
-    """Tabulate mean (standard error), or the median where errors are large and a few fits explode."""
+    """Tabulate mean (standard error) [failures], or the median where a few fits explode."""
     rows = []
     for design in designs:
         for n in results.n.values:
@@ -40,39 +40,37 @@ def error_table(results, target, designs):
             if published := PUBLISHED.get((target, design)):
                 spline, kernel = (column[[500, 1000, 2000].index(n)] for column in published)
                 row |= {"Paper: spline": f"{spline:.3f}", "Paper: deconvolution": f"{kernel:.3f}"}
-            for method in results.method.values:
-                sup = cell.sup.sel(method=method).to_series()
+            for estimator in results.estimator.values:
+                sup = cell.sup.sel(estimator=estimator).to_series()
                 text = f"{sup.mean():.3f} ({sup.sem():.3f})"
-                if not published and method == "literal":
+                if not published and estimator == "literal":
                     text = f"median {sup.median():.3g}"
                 failed = sup.isna().sum()
-                row[method.capitalize()] = text + (f" [{failed}]" if failed else "")
+                row[estimator.capitalize()] = text + (f" [{failed}]" if failed else "")
             coverage = cell.coverage.where(cell.converged).mean("sample")
             row["Coverage"] = "{:.2f} / {:.2f}".format(
-                *coverage.sel(method=["literal", "default"]).values
+                *coverage.sel(estimator=["literal", "default"]).values
             )
             rows.append(row)
     return pd.DataFrame(rows)
 
 
+def median_error(results, **where):
+    return results.sup.sel(**where).to_series().groupby("n").median()
+
+
 def slope_table(results):
     """Tabulate the slope of the log median error on log n."""
-    slopes = {}
+    rows = []
     for target in results.target.values:
-        for method in ("literal", "default", "deconvolution"):
-            errors = (
-                results.sup.sel(target=target, method=method)
-                .to_series()
-                .groupby(["n", "design"])
-                .median()
-                .unstack()
-            )
-            logs = np.log(errors.to_numpy())
-            centred = np.log(errors.index.to_numpy()) - np.log(errors.index.to_numpy()).mean()
-            slopes[f"{target}, {method}"] = pd.Series(
-                centred @ logs / (centred @ centred), errors.columns
-            )
-    return pd.DataFrame(slopes).T.map("{:.2f}".format).rename_axis("Slope").reset_index()
+        for estimator in ("literal", "default", "deconvolution"):
+            row = {"Slope": f"{target}, {estimator}"}
+            for design in results.design.values:
+                errors = median_error(results, target=target, design=design, estimator=estimator)
+                logs = pd.DataFrame({"n": errors.index, "error": errors.to_numpy()}).map(np.log)
+                row[design] = f"{logs.error.cov(logs.n) / logs.n.var():.2f}"
+            rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def markdown(table):
@@ -85,26 +83,23 @@ def panels(rows, columns):
     return figure, figure.subplots(rows, columns, squeeze=False, sharex=True, sharey="row")
 
 
-def median_error(results, **where):
-    return results.sup.sel(**where).to_series().groupby("n").median()
-
-
 def draw_scaled_error(results):
     """The paper multiplies the error by (n h)^(1/2), with h the gap between its knots."""
     figure, axes = panels(2, 2)
     scale = np.sqrt(results.n.values / (np.ceil(1.3 * results.n.values**0.2) - 1))
-    for row, method in zip(axes, ("literal", "default"), strict=True):
+    for row, estimator in zip(axes, ("literal", "default"), strict=True):
         for ax, target in zip(row, results.target.values, strict=True):
             for design in large_errors(results):
                 ax.plot(
-                    scale * median_error(results, target=target, design=design, method=method),
+                    scale
+                    * median_error(results, target=target, design=design, estimator=estimator),
                     "o-",
                     label=design,
                 )
             ax.set(
-                title=f"{target}, {method}",
+                title=f"{target}, {estimator}",
                 xticks=results.n,
-                yscale="log" if method == "literal" else "linear",
+                yscale="log" if estimator == "literal" else "linear",
             )
     axes[1, 0].legend(frameon=False)
     figure.supxlabel("n")
@@ -117,9 +112,9 @@ def draw_comparison(results):
     figure, axes = panels(2, len(designs))
     for row, target in zip(axes, results.target.values, strict=True):
         for ax, design in zip(row, designs, strict=True):
-            for method, colour in COLOURS.items():
-                errors = median_error(results, target=target, design=design, method=method)
-                ax.plot(errors, "o-", color=colour, label=method)
+            for estimator, colour in COLOURS.items():
+                errors = median_error(results, target=target, design=design, estimator=estimator)
+                ax.plot(errors, "o-", color=colour, label=estimator)
             ax.set(title=f"{target}, {design}", xticks=results.n, yscale="log")
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
@@ -136,13 +131,13 @@ def draw_curves(results, n):
     curves, x = results.curve.where(results.converged).sel(n=n), results.x.values
     for row, target in zip(axes, results.target.values, strict=True):
         for ax, design in zip(row, designs, strict=True):
-            for method in ("literal", "deconvolution", "default"):
-                cell = curves.sel(target=target, design=design, method=method)
-                ax.plot(x, cell.mean("sample"), color=COLOURS[method], label=method)
+            for estimator in ("literal", "deconvolution", "default"):
+                cell = curves.sel(target=target, design=design, estimator=estimator)
+                ax.plot(x, cell.mean("sample"), color=COLOURS[estimator], label=estimator)
                 ax.fill_between(
                     x,
                     *cell.quantile([0.05, 0.95], "sample"),
-                    color=COLOURS[method],
+                    color=COLOURS[estimator],
                     alpha=0.2,
                     linewidth=0,
                 )
@@ -163,7 +158,8 @@ def report(results, folder):
     large = large_errors(results)
     small = [design for design in results.design.values if design not in large]
     sections = [
-        f"### {target.capitalize()}, model {name}\n\n{markdown(error_table(results, target, designs))}"
+        f"### {target.capitalize()}, model {name}\n\n"
+        + markdown(error_table(results, target, designs))
         for name, designs in (("II", small), ("I", large))
         for target in results.target.values
     ]

@@ -45,12 +45,13 @@ def test_an_estimated_sd_widens_the_intervals_and_the_bootstrap():
     estimated = pmme.RegressionModel(w, y, noise=pmme.Normal()).fit()
     sd = estimated.summary().loc["error sd", "estimate"]
     step, arguments = estimated.summary().loc["error sd", "se"], {"support": estimated.support}
+    # The fit is not linear in the sd, so the refits are only a quarter of a step away.
     known, below, above = (
         pmme.RegressionModel(w, y, error=sd + k * step, noise=pmme.Normal(), **arguments).fit()
-        for k in (0, -1, 1)
+        for k in (0, -0.25, 0.25)
     )
     added = standard_errors(estimated, GRID) ** 2 - standard_errors(known, GRID) ** 2
-    moved = (above.predict(GRID) - below.predict(GRID)) / 2
+    moved = (above.predict(GRID) - below.predict(GRID)) / 0.5
     assert np.sqrt(added.mean()) == pytest.approx(rms(moved), rel=0.3)
 
     estimated, known = (pmme.DensityModel(w, error=error).fit() for error in (None, sd))
@@ -59,7 +60,9 @@ def test_an_estimated_sd_widens_the_intervals_and_the_bootstrap():
         for base in (estimated, known)
         for fit in (base, base.bootstrap(100, 0, progressbar=False))
     ]
-    assert min(ses[:2]) > 1.4 * max(ses[2:])
+    # var(X) = var(W) - sd^2 for a single reading, as nearly all of these are.
+    expected = np.hypot(ses[2], sd * step / known.std())
+    assert_allclose(ses, [expected, expected, ses[2], ses[2]], rtol=0.15)
 
 
 def test_nhanes_error_sd_and_shift():

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special, stats
 
 from pmme._baselines.bins import Bins
-from pmme._baselines.interface import CharacteristicFunction, FloatArray
+from pmme._baselines.interface import CharacteristicFunction
 from pmme._baselines.kernels import Deconvolver, Kernel
+from pmme._types import FloatArray
 
 
 def check_bandwidth(bandwidth: float) -> float:

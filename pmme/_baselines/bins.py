@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, stats
 
-from pmme._baselines.interface import ErrorGroups, FloatArray, IntArray
+from pmme._baselines.interface import ErrorGroups
+from pmme._types import FloatArray, IntArray
 
 MAX_BINS = 2048
 CHUNK_ROWS = 2**18

@@ -4,8 +4,9 @@ import numpy as np
 
 from pmme._baselines.bandwidth import DensityRisk, check_bandwidth
 from pmme._baselines.bins import Bins, Lattice, bin_rows
-from pmme._baselines.interface import CharacteristicFunction, ErrorGroups, FloatArray, Smoother
+from pmme._baselines.interface import CharacteristicFunction, ErrorGroups, Smoother
 from pmme._baselines.kernels import BAND_LIMITED, GAUSSIAN, Deconvolver, Kernel, no_error
+from pmme._types import FloatArray
 
 
 class KernelDensity:

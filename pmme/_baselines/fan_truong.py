@@ -5,9 +5,10 @@ from scipy import integrate
 
 from pmme._baselines.bandwidth import check_bandwidth
 from pmme._baselines.bins import Bins, Lattice, bin_rows
-from pmme._baselines.interface import CharacteristicFunction, ErrorGroups, FloatArray, Smoother
+from pmme._baselines.interface import CharacteristicFunction, ErrorGroups, Smoother
 from pmme._baselines.kernels import BAND_LIMITED, Deconvolver
 from pmme._baselines.simex import simex_bandwidth
+from pmme._types import FloatArray
 
 # The ratio is trusted where its denominator is this many standard errors above zero.
 STANDARD_ERRORS = 3.0

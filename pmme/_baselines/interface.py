@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-FloatArray = NDArray[np.floating]
-IntArray = NDArray[np.integer]
+from pmme._types import FloatArray, IntArray
+
 CharacteristicFunction = Callable[[FloatArray], np.ndarray]
 
 

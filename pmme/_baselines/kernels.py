@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmme._baselines.bins import Bins
-from pmme._baselines.interface import CharacteristicFunction, FloatArray
+from pmme._baselines.interface import CharacteristicFunction
+from pmme._types import FloatArray
 
 # Data cannot resolve frequencies damped this much. The floor only keeps the arithmetic finite.
 SMALLEST_POWER = 1e-24

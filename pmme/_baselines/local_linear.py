@@ -7,8 +7,9 @@ from scipy import signal
 
 from pmme._baselines.bandwidth import candidate_bandwidths, check_bandwidth
 from pmme._baselines.bins import Bins, Lattice, bin_rows
-from pmme._baselines.interface import FloatArray, Smoother
+from pmme._baselines.interface import Smoother
 from pmme._baselines.kernels import GAUSSIAN
+from pmme._types import FloatArray
 
 # Both are in units of the weight of one row at the kernel's centre.
 SLOPE_RIDGE = 0.3

@@ -4,8 +4,9 @@ import numpy as np
 
 from pmme._baselines.bandwidth import DensityRisk, candidate_bandwidths
 from pmme._baselines.bins import Bins, Lattice, bin_rows
-from pmme._baselines.interface import ErrorGroups, FloatArray
+from pmme._baselines.interface import ErrorGroups
 from pmme._baselines.kernels import BAND_LIMITED, Deconvolver
+from pmme._types import FloatArray
 
 # Rows simulated at each level of error, over all repeats. Larger samples are thinned to this.
 SIMULATED_ROWS = 20_000

@@ -72,7 +72,8 @@ def links(design: Design, at: Slopes, mixture: Mixture, y: Tensor) -> list[Link]
     family, result = design.family, []
     for k, component in enumerate(mixture.components or [{}]):
         inner: dict[str, Slopes] = {}
-        first, second = {}, {}
+        first: Slopes = {}
+        second: dict[str, Slopes] = {}
         if family is not None:
             for name in component:
                 argument = lambda s, k=k, name=name: family.components(s)[k][name]  # noqa: E731
@@ -133,7 +134,8 @@ def derivatives(design: Design, coefficients: Slopes, batch: Batch) -> tuple[Ten
     total = pt.dot(batch.counts, mixture.log_likelihood)
     chain = links(design, at, mixture, batch.y)
     scores = stack_scores(terms, node_scores(terms, chain, mixture, batch), batch)
-    masses = [joint * slope for joint, slope in zip(mixture.joint, pt.grad(total, mixture.joint))]
+    slopes = pt.grad(total, mixture.joint)
+    masses = [joint * slope for joint, slope in zip(mixture.joint, slopes, strict=True)]
     moments = _moments(design, at, chain, masses, batch)
     hessian = _assemble(terms, *moments, batch) - pt.dot(scores.T * batch.counts, scores)
 
@@ -165,7 +167,7 @@ def _moments(
     shifted = [term.local for term in design.terms.values() if term.by_row]
     by_row: dict[str, list[tuple[Link, Slopes]]] = {local: [] for local in shifted}
     halfway: list[tuple[Link, dict[str, Slopes]]] = []
-    pulls = {}
+    pulls: Slopes = {}
     for k, (link, mass) in enumerate(zip(chain, masses, strict=True)):
         weighted = {name: mass * slope for name, slope in link.first.items()}
         pulls |= {f"{k} {name}": value.sum(axis=0) for name, value in weighted.items()}

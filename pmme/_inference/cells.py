@@ -82,11 +82,12 @@ class BinnedCells(Cells):
 
     def whole(self) -> Batch:
         replicates, steps, y = self.lattice.points(self.keys.to_numpy())
-        kernels, w_index = [], np.empty(len(steps), dtype=np.int64)
+        kernels: list[FloatArray] = []
+        w_index = np.empty(len(steps), dtype=np.int64)
         for count in np.unique(replicates):
             group = replicates == count
             used, index = np.unique(steps[group], return_inverse=True)
-            w_index[group] = index + sum(map(len, kernels))
+            w_index[group] = index + sum(len(kernel) for kernel in kernels)
             kernels.append(self.lattice.kernel(replace(self.errors, count=np.array(count)), used))
         if not self.has_y:
             return Batch(np.vstack(kernels), self.counts)
@@ -100,7 +101,7 @@ class BinnedCells(Cells):
 
     def without_y(self) -> Cells:
         (batch,) = self.batches
-        counts = np.bincount(batch.w_index, self.counts)
+        counts = np.bincount(batch.w_index, self.counts).astype(float)
         return replace(self, counts=counts)._holding([Batch(batch.kernel, counts)])
 
     def to_rows(self, values: FloatArray, data: UnitData) -> FloatArray:
@@ -130,7 +131,8 @@ class RowCells(Cells):
         ]
 
     def quadrature_kernel(self, errors: Errors) -> FloatArray:
-        step = max(np.ceil(errors.row_sd / 0.2), errors.row_sd * self.nodes // 4) / self.nodes
+        sd = float(errors.row_sd)
+        step = max(np.ceil(sd / 0.2), sd * self.nodes // 4) / self.nodes
         return cell_kernel(
             errors, 0.5 / self.nodes + step * _likely_steps(errors, step), self.nodes
         )

@@ -14,16 +14,14 @@ from pmme._types import FloatArray
 _solve_correction = numeric(graphs.solve_correction)
 _estimating_function = numeric(graphs.estimating_function)
 
-#: With more strata than this, solving for a(x) at every step would take most of a fit's time.
-_FEW_STRATA = 3
-
 
 @dataclass(frozen=True, eq=False)
 class EstimatingFunction:
     """It has a component for each coefficient of the curve and the noise.
 
     If `anchor` is set, a(x) is solved there once for each ridge, and not at each point. Under an
-    estimated working density, that changes the root only to second order.
+    estimated working density that moves the root only to second order, and it makes the equation
+    smooth and cheap. The paper's own estimator, unpenalised or with a given density, has none.
     """
 
     problem: Problem
@@ -44,7 +42,7 @@ class EstimatingFunction:
             constants = design.constants | {LOG_WEIGHT: working}
             design = Design(design.family, graphs.response_terms(design), constants)
         strata, weights = build_strata(problem, design, problem.prior.split(point))
-        anchor = point if working is None and len(strata) > _FEW_STRATA else None
+        anchor = point if working is None and problem.spec.smoothing != 0 else None
         return cls(problem, design, strata, weights, ridge, anchor)
 
     def __call__(self, point: FloatArray) -> FloatArray:

@@ -33,5 +33,5 @@ def expand(problem: Problem, point: FloatArray) -> Expansion:
     coefficients = problem.prior.split(point)
     parts = [_derivatives(problem.design, coefficients, b) for b in problem.cells.batches]
     values, scores, hessians = zip(*parts, strict=True)
-    stacked = np.vstack(scores)
-    return Expansion(float(sum(values)), stacked, problem.cells.counts @ stacked, -sum(hessians))
+    stacked, information = np.vstack(scores), -np.sum(hessians, axis=0)
+    return Expansion(float(sum(values)), stacked, problem.cells.counts @ stacked, information)

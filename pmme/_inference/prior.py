@@ -18,11 +18,12 @@ ROUGHNESS_NU = 2.0
 
 class SplinePrior(NamedTuple):
     """`polynomial` has a mean and sd for each degree that the penalty ignores, or None to leave
-    that degree out. `scale` is that of the roughness's prior."""
+    that degree out. `scale` is that of the roughness's prior, and `decay` the middle of its own."""
 
     polynomial: list[tuple[float, float] | None]
     scale: float
     taper: float = 0.0
+    decay: float = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,10 @@ class Block:
     basis: Basis | None = None
     spectrum: FloatArray = field(default_factory=lambda: np.empty(0))
     scale: float = 1.0
+    #: The decays to choose between. 1 is the plain penalty, and higher ones are smoother.
+    decays: FloatArray = field(default_factory=lambda: np.empty(0))
     roughness: float = 1.0
-    decay: float = 1.4
+    decay: float = 1.0
     #: Whether the user gave the roughness.
     given: bool = False
     #: The mean of roughness^2 over its uncertainty, relative to the value in use.
@@ -86,7 +89,19 @@ def spline_block(
     if smoothing == 0:
         return Block(mean, np.full(len(mean), FLAT), columns, basis)
     roughness = prior.scale if smoothing is None else smoothing**-0.5
-    return Block(mean, sd, columns, basis, spectrum, prior.scale, roughness, given=bool(smoothing))
+    decays = prior.decay + np.array([-0.5, 0, 0.5])
+    return Block(
+        mean,
+        sd,
+        columns,
+        basis,
+        spectrum,
+        prior.scale,
+        decays,
+        roughness,
+        prior.decay,
+        bool(smoothing),
+    )
 
 
 @dataclass(frozen=True, eq=False)

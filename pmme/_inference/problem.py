@@ -13,7 +13,7 @@ from pmme._inference.cells import Cells, bin_cells, row_cells
 from pmme._inference.prior import Prior, SplinePrior, plain_block, spline_block
 from pmme._inputs.observations import Observations
 from pmme._inputs.scales import Scales, UnitData
-from pmme._inputs.support import Support, variance_of_x
+from pmme._inputs.support import Support, reliability, variance_of_x
 from pmme._types import FloatArray
 
 DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS = 16, 20, 3
@@ -50,7 +50,7 @@ class Problem:
         return cell_centres(self.cells.nodes)
 
     def to_rows(self, log_densities: FloatArray) -> FloatArray:
-        """Carry log densities from the cells, on the last axis, to the rows and the user's units."""
+        """Carry log densities from the cells, on the last axis, to rows in the user's units."""
         values = self.cells.to_rows(log_densities, self.scales.apply(self.data))
         values -= np.log(self.scales.support.width * self.scales.y_scale)
         return values
@@ -103,10 +103,16 @@ def build_problem(
     prior = SplinePrior([None, (0, 2.0), (0, 0.7)], 1.0, taper=5)
     add_spline("density", DENSITY_KNOTS, prior)
     centred = nodes - weights @ nodes
-    add_covariates("tilt", 10 / np.sqrt(weights @ centred**2))
+    add_covariates("tilt", 10 / float(weights @ centred**2) ** 0.5)
     if family is not None:
         level = family.link((sketch.y.sum() + 0.5 * family.discrete) / (len(sketch.y) + 1))
-        add_spline("curve", CURVE_KNOTS, SplinePrior([(level, 3.0), (0, 3.0)], 0.35))
+        # Once the error is larger than X, the data can no longer show that a curve is rough. The
+        # prior has to allow for it, or the band would be narrow around a straight line.
+        hidden = float(np.clip((0.5 - reliability(data)) / 0.3, 0, 1))
+        prior = SplinePrior(
+            [(level, 3.0), (0, 3.0)], 0.35 + 0.65 * hidden, decay=1.4 - 0.7 * hidden
+        )
+        add_spline("curve", CURVE_KNOTS, prior)
         add_covariates("effects", 5)
         for name, (mean, sd, roughness) in ({} if spec.noise_sd else family.parameters).items():
             if roughness is None:
@@ -139,7 +145,7 @@ def build_design(
 
 def _count_nodes(spec: Spec, data: UnitData, binned: bool) -> int:
     """Make the cells small beside the error, the spread of X and the gaps between knots."""
-    sd = np.quantile(data.errors.row_sd, 0.1)
+    sd = float(np.quantile(data.errors.row_sd, 0.1))
     if spec.family is None:
         least, most = (128, 512) if binned else (64, 128)
     else:
@@ -167,7 +173,7 @@ def _guess_density(data: UnitData, nodes: FloatArray) -> FloatArray:
 
 
 def _place_knots(count: int, weights: FloatArray) -> FloatArray:
-    """Go halfway from equal spacing to the quantiles of X, to follow skewed data but not lose its tail."""
+    """Go halfway from equal steps to the quantiles of X, to follow skewed data and keep a tail."""
     edges = np.linspace(0, 1, len(weights) + 1)
     cumulative = (np.r_[0, np.cumsum(weights)] + edges) / 2
     return np.interp(even_knots(count), cumulative, edges)

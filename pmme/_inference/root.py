@@ -34,8 +34,8 @@ def find_root(
         if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             break
         step = -np.linalg.lstsq(jacobian, value)[0]
-        length = np.linalg.norm(step)
-        if max(length, np.linalg.norm(value)) < tolerance:
+        length = float(np.linalg.norm(step))
+        if np.maximum(length, np.linalg.norm(value)) < tolerance:
             return Root(point + step, True)
         step *= min(1, radius / max(length, 1e-300))
         trial = function(point + step)

@@ -12,12 +12,15 @@ from pmme._graphs.families import from_shown
 from pmme._inference.bayes_model import noise_levels
 from pmme._inference.bootstrap import make_rng
 from pmme._inference.problem import Problem
+from pmme._inputs.support import reliability
 from pmme._messages import check_count
 from pmme._types import FloatArray, Seed
 
 #: Arguments of `pm.sample` that only PyMC's own sampler heeds.
 _OWN_SAMPLER = {"step", "init", "initvals", "trace", "callback", "mp_ctx"}
 _RESERVED = {"model", "var_names", "return_inferencedata"}
+#: The values of `target_accept`. A run with divergences is repeated once, at the next.
+_TARGETS = (0.9, 0.99, 0.998)
 
 
 class Draws(NamedTuple):
@@ -26,7 +29,8 @@ class Draws(NamedTuple):
     coefficients: FloatArray
     scalars: dict[str, FloatArray]
     sample_stats: dict[str, Any]
-    seconds: float
+    #: How it was drawn, for the summary.
+    details: dict[str, float]
 
 
 def sample_posterior(
@@ -46,19 +50,31 @@ def sample_posterior(
             "`pm.sample(model=model.pymc_model)`."
         )
     nutpie = importlib.util.find_spec("nutpie") and not _OWN_SAMPLER & set(options)
-    defaults = {"nuts_sampler": "nutpie" if nutpie else "pymc", "compute_convergence_checks": False}
-    if not {"step", "nuts"} & set(options):
-        defaults["target_accept"] = 0.9
-    options = defaults | {"quiet": not progressbar} | options
+    options = {
+        "draws": check_count("draws", draws, 4),
+        "tune": check_count("tune", tune, 1),
+        "chains": check_count("chains", chains, 1),
+        "random_seed": int(make_rng(random_seed).integers(2**31)),
+        "progressbar": progressbar,
+        "quiet": not progressbar,
+        "nuts_sampler": "nutpie" if nutpie else "pymc",
+        "compute_convergence_checks": False,
+    } | options
+    if {"step", "nuts", "target_accept"} & set(options):
+        return _run(problem, model, options)
+    # Where the data say little, the posterior is far from normal and needs short steps.
+    for target in _TARGETS[1:] if reliability(problem.data) < 0.5 else _TARGETS[:2]:
+        sampled = _run(problem, model, options | {"target_accept": target})
+        if not np.any(sampled.sample_stats.get("diverging")):
+            break
+    return sampled
+
+
+def _run(problem: Problem, model: pm.Model, options: dict[str, Any]) -> Draws:
     with warnings.catch_warnings():
         # NumPy's BLAS does the work that matters, whether or not PyTensor has found one.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         idata = pm.sample(
-            draws=check_count("draws", draws, 4),
-            tune=check_count("tune", tune, 1),
-            chains=check_count("chains", chains, 1),
-            random_seed=int(make_rng(random_seed).integers(2**31)),
-            progressbar=progressbar,
             model=model,
             var_names=[rv.name for rv in model.free_RVs],
             **(nutpie_options(options) if options["nuts_sampler"] == "nutpie" else options),
@@ -69,9 +85,12 @@ def sample_posterior(
         for name, array in idata.sample_stats.data_vars.items()
         if array.dims == ("chain", "draw") and array.dtype.kind in "biuf"
     }
-    return Draws(
-        *_assemble(problem, values), stats, idata.posterior.attrs.get("sampling_time", np.nan)
-    )
+    details = {
+        "target_accept": options.get("target_accept"),
+        "seconds of sampling": idata.posterior.attrs.get("sampling_time"),
+    }
+    known = {name: float(value) for name, value in details.items() if value is not None}
+    return Draws(*_assemble(problem, values), stats, known)
 
 
 def sample_prior(problem: Problem, model: pm.Model, draws: int, rng: np.random.Generator) -> Draws:
@@ -79,7 +98,7 @@ def sample_prior(problem: Problem, model: pm.Model, draws: int, rng: np.random.G
         model.free_RVs, check_count("draws", draws, 2), random_seed=rng, mode="FAST_COMPILE"
     )
     named = {rv.name: value[None] for rv, value in zip(model.free_RVs, values, strict=True)}
-    return Draws(*_assemble(problem, named), {}, 0.0)
+    return Draws(*_assemble(problem, named), {}, {})
 
 
 def _assemble(

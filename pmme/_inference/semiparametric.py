@@ -121,7 +121,7 @@ def solve_equation(
         by_error_sd = inverse @ (
             on(cells)[0].total(root.point) - equation.total(root.point, values)
         )
-    by_penalty = np.pad(response, ((0, 0), (curve.argmax(), 0)))
+    by_penalty = np.pad(response, ((0, 0), (int(curve.argmax()), 0)))
     # The equation is orthogonal to the density by its construction.
     by_density = np.zeros((len(inverse), curve.argmax()))
     converged = root.converged and mode.converged

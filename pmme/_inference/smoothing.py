@@ -8,8 +8,6 @@ from pmme._inference.linalg import make_positive, marginalise
 from pmme._inference.prior import ROUGHNESS_NU, Block, Prior
 from pmme._types import FloatArray
 
-#: A decay of 1 is the plain penalty. Higher ones favour smoother splines.
-DECAYS = np.array([0.9, 1.4, 1.9])
 _LOG_ROUGHNESS = np.linspace(-7, 7, 113)
 
 
@@ -42,7 +40,7 @@ def choose_smoothing(
 
 def _choose(block: Block, information: FloatArray, pull: FloatArray, reach: float) -> Block:
     """Take the posterior mean of the log roughness, then that of the decay given it."""
-    profiles = np.array([block.profile(decay) for decay in DECAYS])
+    profiles = np.array([block.profile(decay) for decay in block.decays])
     values, vectors = np.linalg.eigh(profiles[:, :, None] * information * profiles[:, None, :])
     squares = np.einsum("dk,dkj->dj", profiles * pull, vectors) ** 2
 
@@ -58,10 +56,10 @@ def _choose(block: Block, information: FloatArray, pull: FloatArray, reach: floa
         ratio = np.exp(2 * grid) / block.scale**2
         log_prior = grid - (ROUGHNESS_NU + 1) / 2 * np.log1p(ratio / ROUGHNESS_NU)
         weights = _normalise(evidence(grid) + log_prior[:, None]).sum(axis=1)
-        inflation = weights @ np.exp(2 * (grid - weights @ grid))
+        inflation = float(weights @ np.exp(2 * (grid - weights @ grid)))
         now = np.clip(weights @ grid, now - reach, now + reach)
-    decay = float(_normalise(evidence(np.array([now]))[0]) @ DECAYS)
-    return replace(block, roughness=float(np.exp(now)), decay=decay, inflation=float(inflation))
+    decay = float(_normalise(evidence(np.array([now]))[0]) @ block.decays)
+    return replace(block, roughness=float(np.exp(now)), decay=decay, inflation=inflation)
 
 
 def _normalise(log_weights: FloatArray) -> FloatArray:

@@ -54,7 +54,7 @@ def build_strata(
         if not weight.any():
             continue
         weights.append(weight)
-        count, sd, *values = (points[k] for (points, _), k in zip(axes, position, strict=True))
+        count, sd, *levels = (points[k] for (points, _), k in zip(axes, position, strict=True))
         if sd == 0:
             strata.append(None)
             continue
@@ -63,7 +63,7 @@ def build_strata(
                 replace(errors, sd=np.array(sd), count=np.array(count))
             )
             kernels[count, sd] = kernel / kernel.sum(axis=0)
-        shifts = {name: np.array([value]) for name, value in zip(shifted, values, strict=True)}
+        shifts = {name: np.array([value]) for name, value in zip(shifted, levels, strict=True)}
         offset = float(shifts["effects"][0]) if shifted else 0.0
         if offset not in y_rules:
             y_rules[offset] = _y_rule(design, coefficients | shifts, bool(shifted))
@@ -98,7 +98,7 @@ def _outline(design: Design, coefficients: dict[str, Tensor], covariates: Tensor
 def _y_rule(
     design: Design, coefficients: dict[str, FloatArray], shifted: bool
 ) -> tuple[FloatArray, FloatArray]:
-    """Give quadrature points and weights in y: as fine as the nearest peak, coarser in the tails."""
+    """Give points and weights in y: as fine as the nearest peak, coarser in the tails."""
     assert design.family is not None
     parts = _outline(design, coefficients, np.ones((1, 1)) if shifted else None)
     mean, peak, tail = np.hstack([np.vstack(np.broadcast_arrays(*part)) for part in parts])

@@ -1,4 +1,4 @@
-"""Readings and responses in Dask collections, which are visited chunk by chunk and never gathered."""
+"""Readings and responses in Dask collections, visited chunk by chunk and never gathered."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -110,7 +110,7 @@ def read_chunked(w: Any, y: Any, *, error: Any, data: Any, covariates: Any) -> O
     arrays = [_as_array(argument, column) for argument, column in columns.items()]
     if len({len(array) for array in arrays}) > 1:
         raise ValueError(
-            f"`y` has {len(arrays[1])} rows but `w` has {len(arrays[0])}. They need the same length."
+            f"`y` has {len(arrays[1])} rows but `w` has {len(arrays[0])}. Give equal lengths."
         )
     _check_same_index(*columns.values())
     arrays = da.core.unify_chunks(*(item for array in arrays for item in (array, "i")))[1]

@@ -36,7 +36,8 @@ class Errors:
         return self.evidence.log_sd_error if self.evidence else 0.0
 
     def take(self, rows: Any) -> "Errors":
-        sd, count = (values[rows] if values.ndim else values for values in (self.sd, self.count))
+        sd = self.sd[rows] if self.sd.ndim else self.sd
+        count = self.count[rows] if self.count.ndim else self.count
         return replace(self, sd=sd, count=count)
 
     def cdf(self, u: FloatArray) -> FloatArray:

@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
         if self.sd == 0:
             return 0.0
         residuals = self.squares / self.sd**2 - self.dof
-        return float(np.sqrt(max(residuals @ residuals, 2.0)) / self.dof.sum() / 2)
+        return float(np.sqrt(np.maximum(residuals @ residuals, 2.0)) / self.dof.sum() / 2)
 
     def resample(self, rng: np.random.Generator) -> float:
         """Estimate the sd anew from resampled rows, and give its ratio to the first estimate."""

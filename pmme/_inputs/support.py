@@ -1,4 +1,4 @@
-"""The support of X: check the user's, find the missing ends, and name readings it cannot explain."""
+"""The support of X: check the user's, find missing ends, and name readings it cannot explain."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,6 +30,15 @@ class Support:
 
     def __str__(self) -> str:
         return f"({self.lower:.6g}, {self.upper:.6g})"
+
+
+def reliability(data: Observations) -> float:
+    """Give the share of the variance of a reading that is owed to X."""
+    sketch = data.sketch()
+    variance = max(variance_of_x(sketch.w, sketch.errors.row_sd**2)[0], 0.0)
+    # Precise rows can carry the fit among imprecise ones, so the better quarter is what counts.
+    sd = float(np.quantile(sketch.errors.row_sd, 0.25))
+    return variance / (variance + sd**2) if sd else 1.0
 
 
 def settle_support(data: Observations, support: Any) -> tuple[Observations, Support]:

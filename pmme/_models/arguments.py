@@ -70,7 +70,7 @@ def tabulate_working_density(working: Any, support: Support) -> FloatArray | Non
     values = np.broadcast_to(values, x.shape)
     if (bad := ~((values >= 0) & (values < np.inf))).any() or not values.any():
         raise ValueError(
-            f"`working_density` must be finite, not negative and not all 0 on the support {support}, "
+            f"`working_density` must be finite, not negative and not all 0 on {support}, "
             f"but is {values[bad.argmax()]:g} at x = {x[bad.argmax()]:g}."
         )
     # The correction can only move probability to where the working density has some.

@@ -80,7 +80,7 @@ def _unit_bandwidth(bandwidth: Any, spec: Spec, method: str) -> Any:
         return check_choice("`bandwidth`", bandwidth, ("plugin", "cv"))
     if bandwidth is not None and not (is_number(bandwidth) and 0 < bandwidth < np.inf):
         raise ValueError(
-            f"`bandwidth` must be a positive number in the units of `w`, or None, not {bandwidth!r}."
+            f"`bandwidth` must be None or a positive number in units of `w`, not {bandwidth!r}."
         )
     return bandwidth and bandwidth / spec.support.width
 

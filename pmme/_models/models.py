@@ -90,8 +90,9 @@ class _Model(Generic[FitType]):
     ) -> FitType:
         """Fit the Bayesian spline by NUTS, with nutpie if it is installed.
 
-        Other arguments go to `pm.sample`. `idata_kwargs={"log_likelihood": True}` asks for the
-        pointwise log-likelihood however large it is.
+        Other arguments go to `pm.sample`. Unless `target_accept` is among them, a run that has
+        divergences is repeated once with shorter steps. `idata_kwargs={"log_likelihood": True}`
+        asks for the pointwise log-likelihood however large it is.
 
         Returns
         -------

@@ -114,7 +114,7 @@ class Splines:
             dof=mode_dof(replace(self.mode, prior=prior), problem.target),
             uncertainty=POSTERIOR,
             sample=vectors,
-            details=self._details(prior),
+            details=self._details(prior) | draws.details,
             scalars=draws.scalars,
             sample_stats=draws.sample_stats,
         )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmme._inputs.observations import Observations
-from pmme._inputs.support import variance_of_x
+from pmme._inputs.support import reliability
 from pmme._messages import ConvergenceWarning, warn
 from pmme._models.splines import Splines
 from pmme._results.idata import diagnose
@@ -20,16 +20,12 @@ MAX_RHAT, MIN_ESS = 1.01, 400
 
 
 def warn_if_weak(data: Observations) -> None:
-    sketch = data.sketch()
-    variance, _ = variance_of_x(sketch.w, sketch.errors.row_sd**2)
-    # Precise rows can carry the fit among imprecise ones, so the better quarter is what counts.
-    sd = np.quantile(sketch.errors.row_sd, 0.25)
-    if sd > 0 and (share := max(variance, 0) / (max(variance, 0) + sd**2)) < _WEAK_RELIABILITY:
+    if (share := reliability(data)) < _WEAK_RELIABILITY:
         warn(
-            f"The data say little about X: the measurement error (sd {sd:.3g}) is large, and X "
-            f"accounts for only about {share:.0%} of the variance of `w`. The fit leans on the "
-            "support and on smoothness, and its intervals are wide. More replicates, or a "
-            "tighter `support`, would help."
+            "The data say little about X: the measurement error is large, and X accounts for only "
+            f"about {share:.0%} of the variance of `w`. The fit leans on the support and on "
+            "smoothness, and its intervals are wide. More replicates, or a tighter `support`, "
+            "would help."
         )
 
 
@@ -65,7 +61,7 @@ def judge_sampler(record: Record) -> Record:
     found, faults = diagnose(record), []
     divergences, rhat, ess = found.values()
     if divergences:
-        faults.append(f"{divergences:.0f} divergence(s): raise `target_accept`, as to 0.99")
+        faults.append(f"{divergences:.0f} divergence(s): raise `target_accept` toward 1")
     if np.isnan(rhat):
         faults.append("no R-hat: run several `chains`")
     if rhat > MAX_RHAT:

@@ -83,7 +83,7 @@ def _named(fits: Any) -> dict[Any, Fit]:
     )
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise TypeError(
-            "`fits` must be a dict or a list of one or more results of `model.fit()` or `model.sample()`."
+            "`fits` must be a dict or a list of results of `model.fit()` or `model.sample()`."
         )
     if len({type(fit) for fit in listed}) > 1:
         raise ValueError("`fits` mixes density and regression fits. Pass one kind at a time.")
@@ -100,9 +100,9 @@ def _named(fits: Any) -> dict[Any, Fit]:
 def _check_same_data(named: dict[Any, Fit]) -> None:
     (first, reference), *others = ((name, fit._record.data) for name, fit in named.items())
     for name, data in others:
-        pairs = [(data.w, reference.w), *([] if data.y is None else [(data.y, reference.y)])]
+        pairs: list[Any] = [(data.w, reference.w), (data.y, reference.y)]
         same = (data.size, len(data.w)) == (reference.size, len(reference.w)) and all(
-            np.allclose(a, b, rtol=0, atol=1e-6 * np.ptp(a)) for a, b in pairs
+            np.allclose(a, b, rtol=0, atol=1e-6 * np.ptp(a)) for a, b in pairs if a is not None
         )
         if not same:
             raise ValueError(

@@ -183,7 +183,7 @@ class Fit(ABC):
         """Draw `draws` new data sets of W and Y, with a new X for each row, as an ArviZ object."""
         if not self._record.is_spline:
             raise ValueError(
-                f"The {self.method!r} method has no model of the data to draw from. Use a spline fit."
+                f"The {self.method!r} method has no model to draw from. Use a spline fit."
             )
         return predictive_idata(self._record, "posterior", draws, make_rng(random_seed))
 

@@ -33,10 +33,11 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+def _legend(ax: Axes, entries: list[tuple[Any, str]], title: str | None = None) -> None:
     # Named outright, because Matplotlib would skip a label that starts with an underscore.
     handles, labels = zip(*entries, strict=True)
-    ax.legend(handles, [literal(label) for label in labels], frameon=False, fontsize="small")
+    style: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "alignment": "left"}
+    ax.legend(handles, [literal(text) for text in labels], title=title, edgecolor="none", **style)
 
 
 def _histogram(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
@@ -101,11 +102,10 @@ def plot_curves(curves: dict[str, Curve], ax: Any, prob: float, simultaneous: bo
 
     kind = "simultaneous" if simultaneous else "pointwise"
     held = ", at average covariates" if data.coding else ""
-    ax.set_title(
-        f"{100 * prob:g}% {kind} band{'s' * (len(curves) > 1)}{held}", loc="right", fontsize="small"
-    )
+    # The Axes' own title is left for the user.
+    title = f"{100 * prob:g}% {kind} band{'s' * (len(curves) > 1)}{held}"
     ax.set(xlabel=literal(data.w_name), ylabel=literal(data.y_name) if regression else "density")
-    _legend(ax, entries)
+    _legend(ax, entries, title)
     return ax
 
 
@@ -113,7 +113,7 @@ def plot_check(record: Record, ax: Any) -> Any:
     data = record.data
     axes = new_axes(ax, 1 if data.y is None else 2)
     sketch = data.sketch(200_000)
-    w = np.linspace(*np.quantile(sketch.w, [0.001, 0.999]), 150)
+    w = np.linspace(np.quantile(sketch.w, 0.001), np.quantile(sketch.w, 0.999), 150)
     implied = given_w(record, w)
 
     bars, _ = _histogram(axes[0], data)

@@ -164,15 +164,13 @@ def _rebuild(saved: dict[str, Any]) -> Record:
     support, spec = Support(*saved["support"]), saved["spec"]
     knots = None if spec["knots"] is None else np.asarray(spec["knots"])
     family = saved["family"] and _FAMILIES[saved["family"]]
+    by_covariate = {name: np.asarray(saved["scales"][name]) for name in ("z_shift", "z_scale")}
     return Record(
         **saved["fit"],
         sample=saved["draws"],
         spec=Spec(support, **spec | {"knots": knots}, family=family),
         data=data,
-        scales=Scales(
-            support,
-            **{name: np.asarray(v) if name[0] == "z" else v for name, v in saved["scales"].items()},
-        ),
+        scales=Scales(support, **saved["scales"] | by_covariate),
         parts={
             name: Part(
                 p["size"], Basis(np.asarray(p["knots"]), p["degree"]) if "knots" in p else None

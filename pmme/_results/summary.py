@@ -59,9 +59,8 @@ def summarise(record: Record, curve: Curve, prob: float) -> Table:
             curve.moments, (curve.point, curve.columns(draws))
         )
         rows.append(("mean of X", from_draws(support.from_unit(mean), support.from_unit(means))))
-        rows.append(
-            ("sd of X", from_draws(*(support.width * v**0.5 for v in (variance, variances))))
-        )
+        sd, sds = support.width * np.sqrt(variance), support.width * np.sqrt(variances)
+        rows.append(("sd of X", from_draws(sd, sds)))
     else:
         assert isinstance(curve, MeanCurve)
         rows += _mean_rows(record, curve, prob)
