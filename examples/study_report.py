@@ -68,7 +68,9 @@ def slope_table(results):
             for design in results.design.values:
                 errors = median_error(results, target=target, design=design, estimator=estimator)
                 logs = pd.DataFrame({"n": errors.index, "error": errors.to_numpy()}).map(np.log)
-                row[design] = f"{logs.error.cov(logs.n) / logs.n.var():.2f}"
+                row[design] = (
+                    f"{np.polyfit(logs.n, logs.error, 1)[0]:.2f}" if errors.notna().all() else ""
+                )
             rows.append(row)
     return pd.DataFrame(rows)
 

@@ -1,5 +1,6 @@
 import matplotlib
 import matplotlib.pyplot as plt
+import pytensor
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
@@ -16,6 +17,12 @@ settings.load_profile("quick")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def no_compiler():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -62,6 +62,7 @@ def test_no_smoothing_is_the_mle_with_the_sandwich_of_theorem_1(sd):
     )
 
 
+@pytest.mark.usefixtures("no_compiler")
 def test_find_map_gives_the_same_fit():
     model = pmme.DensityModel(10 * readings(500), error=1, support=(0, 10), smoothing=4)
     found = pm.find_MAP(

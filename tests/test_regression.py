@@ -54,6 +54,7 @@ def test_no_error_and_no_smoothing_is_least_squares_with_its_sandwich(table, met
     assert_allclose(standard_errors(fit, GRID), np.sqrt(hat**2 @ residuals**2), rtol=0.03)
 
 
+@pytest.mark.usefixtures("no_compiler")
 def test_find_map_gives_the_likelihood_fit(table):
     model = pmme.RegressionModel("w", "y", data=table, error=0.08, smoothing=2, noise=pmme.Normal())
     found = pm.find_MAP(

@@ -29,8 +29,8 @@ class Draws(NamedTuple):
     coefficients: FloatArray
     scalars: dict[str, FloatArray]
     sample_stats: dict[str, Any]
-    #: How it was drawn, for the summary.
-    details: dict[str, float]
+    #: How they were drawn: the `target_accept` and the `sampling_time`, where they are known.
+    attrs: dict[str, float]
 
 
 def sample_posterior(
@@ -85,11 +85,11 @@ def _run(problem: Problem, model: pm.Model, options: dict[str, Any]) -> Draws:
         for name, array in idata.sample_stats.data_vars.items()
         if array.dims == ("chain", "draw") and array.dtype.kind in "biuf"
     }
-    details = {
+    attrs = {
         "target_accept": options.get("target_accept"),
-        "seconds of sampling": idata.posterior.attrs.get("sampling_time"),
+        "sampling_time": idata.posterior.attrs.get("sampling_time"),
     }
-    known = {name: float(value) for name, value in details.items() if value is not None}
+    known = {name: float(value) for name, value in attrs.items() if value is not None}
     return Draws(*_assemble(problem, values), stats, known)
 
 

@@ -100,11 +100,7 @@ class _Model(Generic[FitType]):
         R-hat is at most 1.01 and the bulk effective sample size is at least 400.
         """
         extras = dict(kwargs.pop("idata_kwargs", None) or {})
-        options = (
-            {"log_likelihood": bool(extras.pop("log_likelihood"))}
-            if "log_likelihood" in extras
-            else {}
-        )
+        pointwise = extras.pop("log_likelihood", None)
         verdicts.warn_if_weak(self._data)
         sampled = sample_posterior(
             self._splines.problem,
@@ -116,9 +112,10 @@ class _Model(Generic[FitType]):
             progressbar=progressbar,
             **kwargs | ({"idata_kwargs": extras} if extras else {}),
         )
-        record = verdicts.judge_sampler(
-            replace(self._splines.record_draws(sampled), options=options)
-        )
+        record = self._splines.record_draws(sampled)
+        if pointwise is not None:
+            record = replace(record, options=record.options | {"log_likelihood": bool(pointwise)})
+        record = verdicts.judge_sampler(record)
         verdicts.warn_if_noise_misfits(self._splines, sampled.coefficients.mean(axis=(0, 1)))
         return self._fit_type(record, _solve_again)
 

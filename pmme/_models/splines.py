@@ -114,7 +114,8 @@ class Splines:
             dof=mode_dof(replace(self.mode, prior=prior), problem.target),
             uncertainty=POSTERIOR,
             sample=vectors,
-            details=self._details(prior) | draws.details,
+            options={"sampler": draws.attrs},
+            details=self._details(prior),
             scalars=draws.scalars,
             sample_stats=draws.sample_stats,
         )

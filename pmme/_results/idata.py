@@ -94,7 +94,7 @@ def build_idata(record: Record, log_likelihood: bool | None = None) -> Any:
     groups = {"posterior": parameter_group(record, draws)}
     if record.sample_stats:
         stats = {name: (_SAMPLE, values.copy()) for name, values in record.sample_stats.items()}
-        groups["sample_stats"] = _dataset(record, stats, {})
+        groups["sample_stats"] = _dataset(record, stats, {}).assign_attrs(record.options["sampler"])
     if record.data.chunks is None:
         groups["observed_data"] = _observed(record)
         if log_likelihood is None:

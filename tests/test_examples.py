@@ -1,0 +1,80 @@
+"""The README, the demo, the notebooks and the study, as a user runs them."""
+
+import re
+from pathlib import Path
+
+import demo
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+import run_notebooks
+import study
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run_reduced(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+
+    def run(cells):
+        cells = [nbformat.v4.new_code_cell(run_notebooks.REDUCED), *cells]
+        notebook = run_notebooks.execute(nbformat.v4.new_notebook(cells=cells), tmp_path)
+        return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+    return run
+
+
+def count_figures(outputs):
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_readme_runs(run_reduced):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert count_figures(run_reduced(map(nbformat.v4.new_code_cell, blocks))) >= 2
+
+
+def test_links_in_the_manual_lead_to_files():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_the_demo(tmp_path, capsys):
+    demo.main(tmp_path / "demo.png")
+    assert len(re.findall(r"converged +yes", capsys.readouterr().out)) == 2
+    assert (tmp_path / "demo.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("path", run_notebooks.NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_is_saved_with_its_figures(path, run_reduced):
+    cells = nbformat.read(path, as_version=4).cells
+    saved = count_figures(output for cell in cells for output in cell.get("outputs", []))
+    assert count_figures(run_reduced(cells)) == saved > 0
+
+
+def test_the_pm25_notebook_takes_a_station_file(run_reduced, tmp_path):
+    rng = np.random.default_rng(0)
+    readings = rng.gamma(4, 25, (200, 1)) + rng.normal([0, 0, 0, 40], 10, (200, 4))
+    table = pd.DataFrame(readings, columns=["a", "b", "c", "us_embassy"]).add_prefix("pm25_")
+    table.to_csv(tmp_path / "stations.csv")
+    cells = nbformat.read(run_notebooks.NOTEBOOKS[-1], as_version=4).cells
+    cells[1].source = cells[1].source.replace("FILE = None", "FILE = 'stations.csv'")
+    printed = "".join(output.get("text", "") for output in run_reduced(cells))
+    assert "Your data: 200 complete days at 3 stations" in printed
+    assert float(re.search(r"reads (\S+)", printed)[1]) == pytest.approx(40, abs=3)
+
+
+def test_the_study_resumes_and_does_not_depend_on_the_workers(tmp_path, cluster):
+    arguments = ["--quick", "--output", str(tmp_path)]
+    alone = study.main([*arguments, "--jobs", "1"])
+    assert alone.converged.sel(estimator="default").all()
+    assert "| II(a) | 500 | 0.203 | 0.238 |" in (tmp_path / "tables.md").read_text()
+    assert len(list(tmp_path.glob("*.png"))) == 4
+
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("batches/*-I(a)-*")}
+    for path in tmp_path.glob("batches/*-II(a)-*"):
+        path.unlink()
+    assert study.main([*arguments, "--scheduler", cluster.scheduler_address]).equals(alone)
+    assert [path.stat().st_mtime_ns for path in kept] == list(kept.values())
