@@ -150,7 +150,10 @@ def sampling():
         idata = pm.sample(model=model, nuts_sampler="nutpie", var_names=["curve"], **options)
         yield f"Latent X, n = {n:,}", rate(idata, idata.posterior.attrs["sampling_time"], start)
         for label, noise in [("default", "auto"), ("normal noise", pmme.Normal())]:
-            start, model = time.perf_counter(), pmme.RegressionModel(w, y, error=SD, noise=noise)
+            start, model = (
+                time.perf_counter(),
+                pmme.RegressionModel(w, y, error=SD, support=(0, 1), noise=noise),
+            )
             idata = model.sample(idata_kwargs={"log_likelihood": False}, **options).idata
             seconds = idata.sample_stats.attrs["sampling_time"]
             yield f"`sample()`, {label}, n = {n:,}", rate(idata, seconds, start)

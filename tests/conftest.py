@@ -1,5 +1,9 @@
+import warnings
+
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
 import pytensor
 import pytest
 from distributed import Client, LocalCluster
@@ -20,9 +24,17 @@ def close_figures():
 
 
 @pytest.fixture
-def no_compiler():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
+def find_map():
+    """Run `pm.find_MAP` without a compiler, from 0 rather than from pmme's own mode."""
+
+    def run(model):
+        model.set_initval(model["coefficients"], np.zeros(len(model.coords["coefficient"])))
+        # PyMC 6 is about to change what it returns by default.
+        with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            return pm.find_MAP(model=model, progressbar=False)
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,4 @@
 import numpy as np
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
@@ -62,14 +61,9 @@ def test_no_smoothing_is_the_mle_with_the_sandwich_of_theorem_1(sd):
     )
 
 
-@pytest.mark.usefixtures("no_compiler")
-def test_find_map_gives_the_same_fit():
+def test_find_map_gives_the_same_fit(find_map):
     model = pmme.DensityModel(10 * readings(500), error=1, support=(0, 10), smoothing=4)
-    found = pm.find_MAP(
-        model=model.pymc_model,
-        progressbar=False,
-        start={"coefficients": 0 * model._splines.mode.point},
-    )
+    found = find_map(model.pymc_model)
     assert_allclose(found["density"], model.fit().pdf(model.pymc_model.coords["x"]), atol=1e-4)
 
 

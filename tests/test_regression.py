@@ -1,5 +1,4 @@
 import numpy as np
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -54,14 +53,9 @@ def test_no_error_and_no_smoothing_is_least_squares_with_its_sandwich(table, met
     assert_allclose(standard_errors(fit, GRID), np.sqrt(hat**2 @ residuals**2), rtol=0.03)
 
 
-@pytest.mark.usefixtures("no_compiler")
-def test_find_map_gives_the_likelihood_fit(table):
+def test_find_map_gives_the_likelihood_fit(table, find_map):
     model = pmme.RegressionModel("w", "y", data=table, error=0.08, smoothing=2, noise=pmme.Normal())
-    found = pm.find_MAP(
-        model=model.pymc_model,
-        progressbar=False,
-        start={"coefficients": model._splines.problem.prior.mean},
-    )
+    found = find_map(model.pymc_model)
     assert_allclose(
         found["curve"], model.fit("likelihood").predict(model.pymc_model.coords["x"]), atol=5e-3
     )
@@ -93,6 +87,18 @@ def test_a_likelihood_fit_that_mimics_the_noise_says_so():
     with pytest.warns(pmme.DataWarning, match="negative_binomial"):
         model.fit("likelihood")
     assert rms(np.log(model.fit().predict(GRID)) - 2 - np.sin(3 * GRID)) < 0.1
+
+
+def test_an_effect_is_on_the_mean_when_only_some_respond():
+    rng = np.random.default_rng(0)
+    x, treated = rng.normal(size=800), np.arange(800) % 2
+    y = 0.5 * x + 3 * (rng.random(800) < 0.1 + 0.3 * treated) + rng.normal(0, 0.5, 800)
+    model = pmme.RegressionModel(rng.normal(x, 0.5), y, error=0.5, covariates={"treated": treated})
+    effect = model.fit().summary().loc["treated"]
+    assert effect.se == pytest.approx(2 * np.std(y - 0.5 * x - 0.9 * treated) / 800**0.5, rel=0.1)
+    assert effect.estimate == pytest.approx(0.9, abs=3 * effect.se)
+    with pytest.warns(pmme.DataWarning, match="changes the spread or shape"):
+        model.fit("likelihood")
 
 
 @pytest.mark.parametrize(("x", "y"), [("bmi", "hdl"), ("age", "sbp1"), ("bmi", "hba1c")])
@@ -157,6 +163,16 @@ def test_intervals_cover():
         )
         inside.append((lower <= sine(x)) & (sine(x) <= upper))
     assert 0.85 <= np.mean(inside) <= 0.96
+
+
+@pytest.mark.filterwarnings("ignore:The data say little")
+def test_intervals_stay_honest_when_the_error_hides_x():
+    x, inside = np.linspace(0.05, 0.95, 37), []
+    for seed in range(10):
+        table = sine_data(2000, 0.5, seed)
+        fit = pmme.RegressionModel("w", "y", data=table, error=0.5, support=(0, 1)).fit()
+        inside.append(abs(fit.predict(x) - sine(x)) < np.diff(fit.interval(x), axis=0) / 2)
+    assert np.mean(inside) > 0.8
 
 
 @pytest.mark.parametrize(

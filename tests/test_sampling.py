@@ -1,10 +1,13 @@
 """Compiling a sampler takes about a minute, so a few posteriors each serve several tests."""
 
+from types import SimpleNamespace
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from simulate import GRID, confounded_data, rms, sine, standard_errors
@@ -77,6 +80,31 @@ def test_counts_with_replicates_covariates_and_a_prior_of_the_users():
     assert np.isfinite(fit.idata.log_likelihood["w_y"]).all()
     counts = fit.sample_posterior_predictive(20, 0).posterior_predictive["y"]
     assert (counts == counts.round()).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "targets"), [({}, [0.9, 0.99, 0.997]), ({"target_accept": 0.8}, [0.8])]
+)
+def test_a_divergent_run_is_repeated_and_thinning_hides_nothing(
+    table, monkeypatch, options, targets
+):
+    model, seen = pmme.DensityModel(table.w, error=0.08, support=(0, 1), smoothing=4), []
+
+    def diverge_once(draws, chains, target_accept, **_):
+        seen.append(target_accept)
+        centre, dims = model._splines.mode.point, ("chain", "draw")
+        values = np.random.default_rng(0).normal(centre, 1e-3, (chains, draws, len(centre)))
+        diverging = np.arange(chains * draws).reshape(chains, draws) == 1
+        return SimpleNamespace(
+            posterior=xr.Dataset({"coefficients": ((*dims, "k"), values)}),
+            sample_stats=xr.Dataset({"diverging": (dims, diverging)}),
+        )
+
+    monkeypatch.setattr(pm, "sample", diverge_once)
+    with pytest.warns(pmme.ConvergenceWarning, match="1 divergence"):
+        fit = model.sample(**QUIET, **options)
+    assert (seen, fit.converged) == (targets, False)
+    assert fit.idata.sample_stats["diverging"].shape == (4, 1000)
 
 
 def test_pymcs_own_sampler_serves_too(table):

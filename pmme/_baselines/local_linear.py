@@ -44,15 +44,18 @@ def fit_lines(bins: Bins, bandwidth: float) -> LocalLines:
 
 
 def corrected_aic(bins: Bins, bandwidth: float) -> float:
-    """Score a bandwidth by the criterion of Hurvich, Simonoff and Tsai (1998)."""
+    """Score a bandwidth by the corrected AIC, allowing for unequal spread."""
     lines = fit_lines(bins, bandwidth)
     counts, sums = bins.counts[0, lines.bins], bins.sums[0, lines.bins]
-    trace = counts @ lines.leverages
+    squares = bins.squares[0, lines.bins] - 2 * sums * lines.heights + counts * lines.heights**2
+    # An exact fit leaves only rounding error, which may be negative.
+    variance = max(squares.sum() / bins.n, 1e-14)
+    # Overfitting gains most where the noise is large, which is often where rows are few.
+    unshrunk = squares / (1 - np.minimum(lines.leverages, 0.7))
+    trace = max(counts @ lines.leverages, unshrunk @ lines.leverages / variance)
     if trace + 2 >= bins.n:
         return np.inf
-    residual = bins.squares.sum() - 2 * sums @ lines.heights + counts @ lines.heights**2
-    # An exact fit leaves only rounding error, which may be negative.
-    return np.log(max(residual / bins.n, 1e-14)) + (bins.n + trace) / (bins.n - trace - 2)
+    return np.log(variance) + (bins.n + trace) / (bins.n - trace - 2)
 
 
 class LocalLinear:

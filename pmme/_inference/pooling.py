@@ -2,7 +2,10 @@
 
 Both are consistent if the noise law is right, and the root is then the more precise. The law is
 never quite right for real data, and only the calibration does not mind. So each counts by its
-precision times a weight, and the root's weight falls when the two differ by more than chance.
+precision, and the root's share is scaled down when the two differ by more than chance.
+
+The covariates' effects are the calibration's. A covariate that changes the shape of the noise, as a
+treatment that only some respond to does, would bias the root's while making it look precise.
 """
 
 import numpy as np
@@ -14,9 +17,6 @@ from pmme._inference.linalg import invert_positive
 from pmme._inference.mode import Mode, climb
 from pmme._inference.problem import Problem
 from pmme._types import FloatArray
-
-#: Half the weight keeps most of the gain in precision, and halves a bias too small to detect.
-_MOST_WEIGHT = 0.5
 
 
 def disagreement(steady: CurveFit, mode: Mode, point: FloatArray) -> float:
@@ -30,13 +30,22 @@ def disagreement(steady: CurveFit, mode: Mode, point: FloatArray) -> float:
     return float(gap @ precision @ gap / (2 + chance))
 
 
+def largest_effect_gap(steady: CurveFit, problem: Problem, point: FloatArray) -> float:
+    """Say how far another fit's covariate effects are from the calibration's, in its errors."""
+    effects = problem.prior.only(CURVE).within(("effects",))
+    errors = np.sqrt(np.diag(meat(steady.by_cell, problem.cells.counts)))
+    errors = np.hypot(errors, np.linalg.norm(steady.by_density, axis=1))
+    return float((np.abs(point - steady.point) / errors)[effects].max(initial=0))
+
+
 def pool(root: CurveFit, calibration: Calibration, mode: Mode) -> tuple[CurveFit, float]:
-    """Give the pooled fit, and the root's weight in it."""
-    steady, curve = calibration.linearise(), calibration.curve
-    weight = _MOST_WEIGHT / max(1.0, disagreement(steady, mode, root.point)) ** 2
-    own = weight * invert_positive(invert_positive(mode.curvature)[np.ix_(curve, curve)])
-    other = (1 - weight) * invert_positive(steady.by_penalty[:, curve])
-    share = invert_positive(own + other) @ own
+    """Give the pooled fit, and the factor on the root's share of it."""
+    steady, spline = calibration.linearise(), mode.prior.slices["curve"]
+    trust = 1 / max(1.0, disagreement(steady, mode, root.point)) ** 2
+    size = spline.stop - spline.start
+    own, other = invert_positive(mode.curvature)[spline, spline], steady.by_penalty[:size, spline]
+    share = np.zeros((len(root.point), len(root.point)))
+    share[:size, :size] = trust * other @ invert_positive(own + other)
 
     def between(first: FloatArray, second: FloatArray) -> FloatArray:
         return second + share @ (first - second)
@@ -54,7 +63,7 @@ def pool(root: CurveFit, calibration: Calibration, mode: Mode) -> tuple[CurveFit
         root.converged and steady.converged,
         refit,
     )
-    return pooled, weight
+    return pooled, trust
 
 
 def complete(problem: Problem, mode: Mode, fit: CurveFit) -> Estimate:

@@ -2,15 +2,19 @@
 
 import importlib.util
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from tqdm import tqdm
 
 from pmme._compat import nutpie_options
 from pmme._graphs.families import from_shown
 from pmme._inference.bayes_model import noise_levels
 from pmme._inference.bootstrap import make_rng
+from pmme._inference.linalg import inverse_root
+from pmme._inference.mode import Mode
 from pmme._inference.problem import Problem
 from pmme._inputs.support import reliability
 from pmme._messages import check_count
@@ -19,8 +23,8 @@ from pmme._types import FloatArray, Seed
 #: Arguments of `pm.sample` that only PyMC's own sampler heeds.
 _OWN_SAMPLER = {"step", "init", "initvals", "trace", "callback", "mp_ctx"}
 _RESERVED = {"model", "var_names", "return_inferencedata"}
-#: The values of `target_accept`. A run with divergences is repeated once, at the next.
-_TARGETS = (0.9, 0.99, 0.998)
+#: Each `target_accept`, and how many iterations then go to a draw that is kept.
+_EFFORTS = [(0.9, 1), (0.99, 2), (0.997, 5)]
 
 
 class Draws(NamedTuple):
@@ -29,12 +33,13 @@ class Draws(NamedTuple):
     coefficients: FloatArray
     scalars: dict[str, FloatArray]
     sample_stats: dict[str, Any]
-    #: How they were drawn: the `target_accept` and the `sampling_time`, where they are known.
+    #: How they were drawn: "target_accept", "thinning" and "sampling_time", where they are known.
     attrs: dict[str, float]
 
 
-def sample_posterior(
+def posterior_runs(
     problem: Problem,
+    mode: Mode,
     model: pm.Model,
     *,
     draws: int,
@@ -43,7 +48,11 @@ def sample_posterior(
     random_seed: Seed,
     progressbar: bool,
     **options: Any,
-) -> Draws:
+) -> Iterator[Draws]:
+    """Sample with more and more effort, for as long as the caller asks for another run.
+
+    There is only one run if the user has set the sampler's steps.
+    """
     if reserved := _RESERVED & set(options):
         raise TypeError(
             f"`sample` sets {sorted(reserved)} itself. For full control, call "
@@ -61,16 +70,27 @@ def sample_posterior(
         "compute_convergence_checks": False,
     } | options
     if {"step", "nuts", "target_accept"} & set(options):
-        return _run(problem, model, options)
-    # Where the data say little, the posterior is far from normal and needs short steps.
-    for target in _TARGETS[1:] if reliability(problem.data) < 0.5 else _TARGETS[:2]:
-        sampled = _run(problem, model, options | {"target_accept": target})
-        if not np.any(sampled.sample_stats.get("diverging")):
-            break
-    return sampled
+        yield _run(problem, model, options, 1)
+        return
+    for attempt, (target, thin) in enumerate(_EFFORTS[_looks_hard(problem, mode) :]):
+        if attempt and progressbar:
+            tqdm.write("The diagnostics fell short. Sampling again, with shorter steps.")
+        effort = {"target_accept": target, "draws": draws * thin, "tune": tune * min(thin, 2)}
+        yield _run(problem, model, options | effort, thin)
 
 
-def _run(problem: Problem, model: pm.Model, options: dict[str, Any]) -> Draws:
+def _looks_hard(problem: Problem, mode: Mode) -> bool:
+    """Guess whether the posterior is far from normal, to save a run that would fail.
+
+    It is where the data say little about X. It is also where the support has an empty end: the log
+    density there is free to fall, but meets a wall when it rises.
+    """
+    root = inverse_root(mode.curvature)[mode.prior.slices["density"]]
+    errors = np.linalg.norm(problem.design.terms["density"].nodes @ root, axis=1)
+    return bool(errors.max() > 2.5 or reliability(problem.data) < 0.5)
+
+
+def _run(problem: Problem, model: pm.Model, options: dict[str, Any], thin: int) -> Draws:
     with warnings.catch_warnings():
         # NumPy's BLAS does the work that matters, whether or not PyTensor has found one.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
@@ -79,14 +99,19 @@ def _run(problem: Problem, model: pm.Model, options: dict[str, Any]) -> Draws:
             var_names=[rv.name for rv in model.free_RVs],
             **(nutpie_options(options) if options["nuts_sampler"] == "nutpie" else options),
         )
-    values = {rv.name: idata.posterior[rv.name].to_numpy() for rv in model.free_RVs}
+    values = {rv.name: idata.posterior[rv.name].to_numpy()[:, ::thin] for rv in model.free_RVs}
     stats = {
-        str(name): array.to_numpy()
+        str(name): array.to_numpy()[:, ::thin]
         for name, array in idata.sample_stats.data_vars.items()
         if array.dims == ("chain", "draw") and array.dtype.kind in "biuf"
     }
+    if "diverging" in stats:
+        # Thinning must not hide a divergence.
+        windows = idata.sample_stats["diverging"].coarsen(draw=thin, boundary="pad")
+        stats["diverging"] = windows.sum().to_numpy() > 0
     attrs = {
         "target_accept": options.get("target_accept"),
+        "thinning": thin,
         "sampling_time": idata.posterior.attrs.get("sampling_time"),
     }
     known = {name: float(value) for name, value in attrs.items() if value is not None}

@@ -13,7 +13,7 @@ from pmme._graphs.families import Family
 from pmme._inference.bayes_model import build_pymc_model, check_priors
 from pmme._inference.bootstrap import make_rng
 from pmme._inference.problem import Spec, build_problem
-from pmme._inference.sampling import sample_posterior, sample_prior
+from pmme._inference.sampling import posterior_runs, sample_prior
 from pmme._inputs.chunks import is_chunked, read_chunked
 from pmme._inputs.observations import Observations, read_observations
 from pmme._inputs.support import settle_support
@@ -90,9 +90,10 @@ class _Model(Generic[FitType]):
     ) -> FitType:
         """Fit the Bayesian spline by NUTS, with nutpie if it is installed.
 
-        Other arguments go to `pm.sample`. Unless `target_accept` is among them, a run that has
-        divergences is repeated once with shorter steps. `idata_kwargs={"log_likelihood": True}`
-        asks for the pointwise log-likelihood however large it is.
+        Other arguments go to `pm.sample`. Unless `target_accept` is among them, a full-length run
+        that fails its diagnostics is repeated, at most twice, with shorter steps and thinning.
+        `idata_kwargs={"log_likelihood": True}` asks for the pointwise log-likelihood however
+        large it is.
 
         Returns
         -------
@@ -102,8 +103,9 @@ class _Model(Generic[FitType]):
         extras = dict(kwargs.pop("idata_kwargs", None) or {})
         pointwise = extras.pop("log_likelihood", None)
         verdicts.warn_if_weak(self._data)
-        sampled = sample_posterior(
+        runs = posterior_runs(
             self._splines.problem,
+            self._splines.mode,
             self.pymc_model,
             draws=draws,
             tune=tune,
@@ -112,10 +114,14 @@ class _Model(Generic[FitType]):
             progressbar=progressbar,
             **kwargs | ({"idata_kwargs": extras} if extras else {}),
         )
-        record = self._splines.record_draws(sampled)
+        for sampled in runs:
+            record = verdicts.judge_sampler(self._splines.record_draws(sampled))
+            # A short run is a trial, and is not worth repeating.
+            if record.converged or chains < 2 or draws * chains < 4 * verdicts.MIN_ESS:
+                break
         if pointwise is not None:
             record = replace(record, options=record.options | {"log_likelihood": bool(pointwise)})
-        record = verdicts.judge_sampler(record)
+        verdicts.warn_if_unmixed(record)
         verdicts.warn_if_noise_misfits(self._splines, sampled.coefficients.mean(axis=(0, 1)))
         return self._fit_type(record, _solve_again)
 

@@ -11,7 +11,7 @@ from pmme._inference.calibration import Calibration, calibrate, joint_mode
 from pmme._inference.estimate import Estimate, estimate_at_mode, mode_dof
 from pmme._inference.mode import Mode, density_mode
 from pmme._inference.objective import cell_log_likelihood
-from pmme._inference.pooling import complete, disagreement, pool
+from pmme._inference.pooling import complete, disagreement, largest_effect_gap, pool
 from pmme._inference.prior import Prior
 from pmme._inference.problem import Problem
 from pmme._inference.sampling import Draws
@@ -86,15 +86,16 @@ class Splines:
         details = {"working density": "estimated" if working is None else "given", "ridge": ridge}
         # A given working density, or no smoothing, asks for the paper's root as it is.
         if working is None and problem.spec.smoothing != 0:
-            fit, details["weight of the root"] = pool(fit, calibration, mode)
+            fit, details["trust in the root"] = pool(fit, calibration, mode)
         return complete(problem, mode, fit), details
 
-    def disagreement(self, point: FloatArray) -> float:
-        """Say how far a curve is from the calibration's, as a multiple of what chance gives."""
+    def disagreement(self, point: FloatArray) -> tuple[float, float]:
+        """Say how far a curve, and its covariates' effects, are from the calibration's."""
         mode, calibration = self._start
         if calibration is None or self.problem.spec.smoothing == 0:
-            return 0.0
-        return disagreement(calibration.linearise(), mode, point[calibration.curve])
+            return 0.0, 0.0
+        steady, curve = calibration.linearise(), point[calibration.curve]
+        return disagreement(steady, mode, curve), largest_effect_gap(steady, self.problem, curve)
 
     def record_draws(self, draws: Draws) -> Record:
         problem, prior = self.problem, self.mode.prior

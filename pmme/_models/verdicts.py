@@ -8,7 +8,7 @@ from pmme._inputs.observations import Observations
 from pmme._inputs.support import reliability
 from pmme._messages import ConvergenceWarning, warn
 from pmme._models.splines import Splines
-from pmme._results.idata import diagnose
+from pmme._results.idata import DIAGNOSTICS, diagnose
 from pmme._results.record import Record
 from pmme._types import FloatArray
 
@@ -16,6 +16,8 @@ from pmme._types import FloatArray
 _WEAK_RELIABILITY = 0.3
 #: Hausman's statistic, over its expectation, above which the noise law is blamed.
 _MISFIT = 10.0
+#: The same for a covariate's effect, in standard errors. Chance gaps are well below one.
+_EFFECT_MISFIT = 2.5
 MAX_RHAT, MIN_ESS = 1.01, 400
 
 
@@ -47,7 +49,15 @@ def warn_if_unsolved(record: Record) -> None:
 
 
 def warn_if_noise_misfits(splines: Splines, point: FloatArray) -> None:
-    if splines.disagreement(point) > _MISFIT:
+    overall, effects = splines.disagreement(point)
+    if effects > _EFFECT_MISFIT:
+        warn(
+            f"A covariate's effect is {effects:.1f} standard errors from what the means of `y` "
+            "imply. The covariate probably changes the spread or shape of `y`, which this method "
+            "does not allow for. Rely on the default `model.fit()`, transform `y`, or fit each "
+            "group on its own."
+        )
+    elif overall > _MISFIT:
         warn(
             "This curve is further from what the mean of `y` at each `w` implies than chance "
             "explains. It is probably bending to mimic a spread of `y` that the noise law does "
@@ -58,8 +68,13 @@ def warn_if_noise_misfits(splines: Splines, point: FloatArray) -> None:
 
 def judge_sampler(record: Record) -> Record:
     """Add the sampler's diagnostics to a posterior's record, and set `converged` by them."""
-    found, faults = diagnose(record), []
-    divergences, rhat, ess = found.values()
+    record = replace(record, details=record.details | diagnose(record))
+    return replace(record, converged=not _sampler_faults(record))
+
+
+def _sampler_faults(record: Record) -> list[str]:
+    divergences, rhat, ess = (record.details[name] for name in DIAGNOSTICS)
+    faults = []
     if divergences:
         faults.append(f"{divergences:.0f} divergence(s): raise `target_accept` toward 1")
     if np.isnan(rhat):
@@ -68,10 +83,13 @@ def judge_sampler(record: Record) -> Record:
         faults.append(f"R-hat {rhat:.3f}, above {MAX_RHAT}: raise `tune` and `draws`")
     if not ess >= MIN_ESS:
         faults.append(f"bulk ESS {ess:.0f}, below {MIN_ESS}: raise `draws`")
-    if faults:
+    return faults
+
+
+def warn_if_unmixed(record: Record) -> None:
+    if faults := _sampler_faults(record):
         warn(
             f"The sampler did not converge. It has {'; '.join(faults)}. If that does not help, "
             "give the model a `smoothing`, or a simpler `noise`.",
             ConvergenceWarning,
         )
-    return replace(record, converged=not faults, details=record.details | found)

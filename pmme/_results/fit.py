@@ -166,7 +166,7 @@ class Fit(ABC):
             raise ValueError("A Bayesian fit has its posterior. Bootstrap `model.fit()` instead.")
         points = run_bootstrap(self._solution.resample, n, random_seed, n_jobs, progressbar)
         failed = n - len(points)
-        advice = "Raise `smoothing`, use fewer `knots`, or use `model.sample()`."
+        advice = "Raise `smoothing`, use fewer `knots` or a simpler `noise`, or `sample()`."
         if len(points) < 2:
             raise RuntimeError(f"{failed} of {n} bootstrap refits did not converge. {advice}")
         if failed > 0.05 * n:

@@ -20,6 +20,7 @@ from pmme._types import FloatArray
 
 #: The largest draws-by-rows array that is built without being asked for: 400 MB.
 MAX_POINTWISE = 50_000_000
+DIAGNOSTICS = ("divergences", "largest R-hat", "smallest bulk ESS")
 _SAMPLE = ("chain", "draw")
 
 
@@ -135,8 +136,6 @@ def diagnose(record: Record) -> dict[str, float]:
     def flat(values: Any) -> FloatArray:
         return np.concatenate([np.ravel(values[name]) for name in posterior.data_vars])
 
-    return {
-        "divergences": float(np.sum(record.sample_stats.get("diverging", 0))),
-        "largest R-hat": np.nan if rhat is None else float(np.fmax.reduce(flat(rhat))),
-        "smallest bulk ESS": float(np.fmin.reduce(flat(ess))),
-    }
+    divergences = np.sum(record.sample_stats.get("diverging", 0))
+    worst = np.nan if rhat is None else np.fmax.reduce(flat(rhat)), np.fmin.reduce(flat(ess))
+    return dict(zip(DIAGNOSTICS, map(float, (divergences, *worst)), strict=True))

@@ -61,6 +61,28 @@ def _scatter(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
     return points, np.quantile(data.y, [0.002, 0.998]) if len(data.y) > 500 else data.y
 
 
+def _by_level(data: Observations, rows_each: int) -> FloatArray:
+    """Give the mean of w, and the mean and sd of y, in groups of rows with like readings."""
+    data = data.sketch(200_000)
+    assert data.y is not None
+    groups = np.array_split(np.argsort(data.w), int(np.clip(len(data.w) // rows_each, 2, 15)))
+    return np.array([(data.w[g].mean(), data.y[g].mean(), data.y[g].std()) for g in groups]).T
+
+
+def _shares(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
+    """Two rows of dots at 0 and 1 would show nothing, and flatten the curve of a rare event."""
+    at, shares, _ = _by_level(data, 50)
+    return ax.scatter(at, shares, 20, _DATA_GREY, linewidths=0), shares
+
+
+def _draw_data(ax: Axes, record: Record) -> tuple[tuple[Any, str], FloatArray]:
+    """Give the legend's entry, and the heights that the view should hold."""
+    family = record.spec.family
+    binary = family is not None and family.limits == (0, 1)
+    shown, heights = (_shares if binary else _scatter if family else _histogram)(ax, record.data)
+    return (shown, "shares, by reading" if binary else "readings, with error"), heights
+
+
 def _view(record: Record) -> tuple[float, float]:
     """Show the support and the readings, but not a long empty stretch out to a stray one."""
     w, support = record.data.sketch().w, record.spec.support
@@ -76,8 +98,8 @@ def plot_curves(curves: dict[str, Curve], ax: Any, prob: float, simultaneous: bo
     first = next(iter(curves.values())).record
     data, regression = first.data, first.spec.family is not None
     fresh = not ax.has_data()
-    shown, heights = (_scatter if regression else _histogram)(ax, data)
-    entries, grid, seen = [(shown, "readings, with error")], np.linspace(0, 1, 301), [heights]
+    entry, heights = _draw_data(ax, first)
+    entries, grid, seen = [entry], np.linspace(0, 1, 301), [heights]
     for label, curve in curves.items():
         x, values = curve.record.spec.support.from_unit(grid), curve.values(grid)
         limits = curve.interval(grid, None, prob, simultaneous)
@@ -120,28 +142,24 @@ def plot_check(record: Record, ax: Any) -> Any:
     (line,) = axes[0].plot(w, implied.density, linewidth=2)
     axes[0].set(xlabel=literal(data.w_name), ylabel="density")
     _legend(axes[0], [(bars, "readings"), (line, "implied density of W")])
-    if sketch.y is None or implied.mean is None:
+    if (family := record.spec.family) is None or implied.mean is None:
         return axes[0]
 
     points, span = _scatter(axes[1], data)
     (line,) = axes[1].plot(w, implied.mean, linewidth=2)
     entries: list[tuple[Any, str]] = [(points, "data"), (line, "implied E[Y | W]")]
-    if implied.sd is not None and record.spec.family is not None:
-        limits = np.clip(
-            [implied.mean - implied.sd, implied.mean + implied.sd], *record.spec.family.limits
-        )
+    if implied.sd is not None:
+        limits = np.clip([implied.mean - implied.sd, implied.mean + implied.sd], *family.limits)
         band = axes[1].fill_between(w, *limits, color=line.get_color(), alpha=0.2, linewidth=0)
         entries.append((band, "implied ± 1 sd"))
-    groups = np.array_split(np.argsort(sketch.w), int(np.clip(len(sketch.w) // 25, 2, 15)))
-    at, mean, sd = np.array(
-        [(sketch.w[g].mean(), sketch.y[g].mean(), sketch.y[g].std()) for g in groups]
-    ).T
-    bars = axes[1].errorbar(at, mean, sd, fmt="o", color="0.15", markersize=3.5, linewidth=0.8)
+    at, mean, sd = _by_level(data, 25)
+    ends = np.clip([mean - sd, mean + sd], *family.limits)
+    bars = axes[1].errorbar(
+        at, mean, abs(ends - mean), fmt="o", color="0.15", markersize=3.5, linewidth=0.8
+    )
     margin = 0.06 * np.ptp(span)
     axes[1].set(xlabel=literal(data.w_name), ylabel=literal(data.y_name))
-    axes[1].set_ylim(
-        min(span.min(), (mean - sd).min()) - margin, max(span.max(), (mean + sd).max()) + margin
-    )
+    axes[1].set_ylim(min(span.min(), ends.min()) - margin, max(span.max(), ends.max()) + margin)
     _legend(axes[1], [*entries, (bars, "observed mean ± 1 sd")])
     return np.array(axes)
 
