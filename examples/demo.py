@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import pmme
 
-DAYS = ["log sugar, day 1", "log sugar, day 2"]
+DAYS = ["day 1", "day 2"]
 
 
 def main(path):

@@ -64,8 +64,9 @@ def density_fit(density):
 
 @pytest.fixture(scope="session")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster:
+    # Left to itself, the scheduler's status page would listen on every interface.
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, scheduler_kwargs={"dashboard": False}, **options) as cluster:
         yield cluster
 
 

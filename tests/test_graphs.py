@@ -120,7 +120,7 @@ def test_estimating_function_has_mean_zero_given_x_under_a_wrong_working_density
         w = np.repeat(x + 0.1 * nodes, 30)
         y = np.tile(spline(problem, point, "curve")(x) + 0.4 / scales.y_scale * nodes, 30)
         at_x = problem.with_cells(
-            type(problem.cells)(48, problem.cells.errors, weights, w, y, None)
+            type(problem.cells)(len(wrong), problem.cells.errors, weights, w, y, None)
         )
         corrected, plain = (
             weights @ EstimatingFunction.build(at_x, point, wrong, ridge)(point)

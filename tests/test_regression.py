@@ -79,6 +79,15 @@ def test_the_curve_stays_the_mean_under_skewed_unequal_noise():
     assert rms(fit.predict(GRID) - GRID) < 0.04
 
 
+@pytest.mark.parametrize("method", SPLINE_METHODS)
+def test_little_noise_does_not_lock_the_curve_to_the_grid(method):
+    rng = np.random.default_rng(0)
+    x = rng.beta(2, 2, 20_000)
+    model = pmme.RegressionModel(rng.normal(x, 0.11), rng.normal(3 * x, 0.05), error=0.11)
+    fit = model.fit(method)
+    assert rms((fit.predict(GRID) - 3 * GRID) / standard_errors(fit, GRID)) < 2
+
+
 def test_a_likelihood_fit_that_mimics_the_noise_says_so():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, 3000)

@@ -107,7 +107,7 @@ def test_seeds_and_the_progress_bar(density_fit, capsys):
 
 
 def test_failed_refits_are_counted(regression_fit, monkeypatch):
-    monkeypatch.setattr(root, "_MAX_STEPS", 3)
+    monkeypatch.setattr(root, "_MAX_STEPS", 2)
     with pytest.warns(pmme.ConvergenceWarning, match="of 20 bootstrap refits did not converge"):
         resampled = regression_fit.bootstrap(20, 0, progressbar=False)
     failed = resampled.summary().loc["failed refits", "estimate"]

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from pmme._basis import Basis, cell_centres, even_knots, paper_knots
 from pmme._graphs.families import Family
 from pmme._graphs.likelihood import LOG_WEIGHT, Design, Term
 from pmme._inference.cells import Cells, bin_cells, row_cells
 from pmme._inference.prior import Prior, SplinePrior, plain_block, spline_block
+from pmme._inputs.binning import spreads_about_trend
 from pmme._inputs.observations import Observations
 from pmme._inputs.scales import Scales, UnitData
 from pmme._inputs.support import Support, reliability, variance_of_x
@@ -74,9 +75,9 @@ def build_problem(
     scales = scales or Scales.of(
         data, spec.support, standardise_y=bool(family and not family.discrete)
     )
-    sketch = scales.apply(data.sketch())
+    sketch, share = scales.apply(data.sketch()), reliability(data)
     binned = binned and data.errors.sd.ndim == 0 and data.covariates is None
-    nodes = cell_centres(_count_nodes(spec, sketch, binned))
+    nodes = cell_centres(_count_nodes(spec, sketch, binned, share))
     weights = _guess_density(sketch, nodes)
     if binned:
         cells: Cells = bin_cells(data, scales, len(nodes), bool(family and family.discrete))
@@ -108,13 +109,16 @@ def build_problem(
         level = family.link((sketch.y.sum() + 0.5 * family.discrete) / (len(sketch.y) + 1))
         # Once the error is larger than X, the data can no longer show that a curve is rough. The
         # prior has to allow for it, or the band would be narrow around a straight line.
-        hidden = float(np.clip((0.5 - reliability(data)) / 0.3, 0, 1))
+        hidden = float(np.clip((0.5 - share) / 0.3, 0, 1))
         prior = SplinePrior(
             [(level, 3.0), (0, 3.0)], 0.35 + 0.65 * hidden, decay=1.4 - 0.7 * hidden
         )
         add_spline("curve", CURVE_KNOTS, prior)
         add_covariates("effects", 5)
         for name, (mean, sd, roughness) in ({} if spec.noise_sd else family.parameters).items():
+            if name == "noise_log_sd":
+                # Nor can they rule out a noise of 0, which the grid is too coarse to sum over.
+                sd *= 1 - 0.85 * hidden
             if roughness is None:
                 blocks[name] = plain_block(1, mean, sd)
             else:
@@ -143,13 +147,19 @@ def build_design(
     return Design(spec.family, chosen, constants)
 
 
-def _count_nodes(spec: Spec, data: UnitData, binned: bool) -> int:
-    """Make the cells small beside the error, the spread of X and the gaps between knots."""
+def _count_nodes(spec: Spec, data: UnitData, binned: bool, share: float) -> int:
+    """Make the cells small beside the error, the spread of X, the noise and the knots' gaps.
+
+    `share` is the reliability, which is about the most of y's variance that w can explain.
+    """
     sd = float(np.quantile(data.errors.row_sd, 0.1))
     if spec.family is None:
         least, most = (128, 512) if binned else (64, 128)
     else:
-        least, most = 48, 256 if binned and sd == 0 else 128
+        # With little noise, the curve's steps from cell to cell would make the law of y a comb.
+        unexplained = np.mean(spreads_about_trend(data.w, stats.zscore(data.y)) ** 2)
+        precise = spec.family.limits != (0, 1) and 1 - unexplained > max(0.85 * share, 0.3)
+        least, most = 128 if precise else 48, 256 if binned and sd == 0 else 128
     spread = np.subtract(*np.quantile(data.w, [0.75, 0.25]))
     wanted = np.clip(max(1.5 / max(sd, 1e-9), 8 / max(spread, 1e-9)), least, most)
     if spec.knots is not None:

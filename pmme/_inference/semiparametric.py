@@ -22,16 +22,17 @@ GIVEN_RIDGES = (1, 10)
 
 @dataclass(frozen=True, eq=False)
 class _Equation:
-    """The noise stays at the `mode`, and `projection` takes its components out of the curve's.
+    """The curve's components are solved with the noise held at the `mode`, where `slope` is theirs.
 
-    That cancels, to first order, the effect of an error in the noise's estimate.
+    One Newton step in all the components, by the matrix `response`, then cancels the first-order
+    effect of an error in the noise. Solving them all at once would often leave no root.
     """
 
     function: EstimatingFunction
     mode: Mode
     counts: FloatArray
-    projection: FloatArray
     slope: FloatArray
+    response: FloatArray
 
     @classmethod
     def at_mode(cls, function: EstimatingFunction, mode: Mode, values: FloatArray) -> "_Equation":
@@ -44,12 +45,15 @@ class _Equation:
         size = mode.prior.within(CURVE).sum()
         scores, precision = mode.expansion.scores[:, free], mode.prior.precision[free]
         slope = mode.expansion.information[free, free] - (scores - values).T * counts @ scores
+        slope[:size, :size] += np.diag(precision[:size])
         projection = np.eye(size, len(slope))
         if size < len(slope):
             noise = make_positive(slope[size:, size:], precision[size:]) + np.diag(precision[size:])
             projection[:, size:] = -slope[:size, size:] @ invert_positive(noise)
-        slope = projection @ slope[:, :size] + np.diag(precision[:size])
-        return cls(function, mode, counts, projection, slope)
+        projected = projection @ slope[:, :size]
+        scale = np.abs(np.diag(projected))
+        inverse = np.linalg.pinv(projected / scale[:, None], rcond=1e-14) / scale
+        return cls(function, mode, counts, slope[:size, :size], inverse @ projection)
 
     def full(self, curve: FloatArray) -> FloatArray:
         point = self.mode.point.copy()
@@ -59,7 +63,7 @@ class _Equation:
     def total(self, curve: FloatArray, values: FloatArray | None = None) -> FloatArray:
         point = self.full(curve)
         summed = self.counts @ (self.function(point) if values is None else values)
-        return self.projection @ (summed + self.mode.prior.gradient(point)[-len(summed) :])
+        return summed + self.mode.prior.gradient(point)[-len(summed) :]
 
     def solve(
         self, start: FloatArray, values: FloatArray | None, tolerance: float, restarts: int
@@ -69,13 +73,17 @@ class _Equation:
 
         def function(u: FloatArray) -> FloatArray:
             try:
-                return whiten.T @ self.total(start + whiten @ u, None if u.any() else values)
+                total = self.total(start + whiten @ u, None if u.any() else values)
+                return whiten.T @ total[: len(u)]
             except (np.linalg.LinAlgError, ValueError):
                 # A step far from the root can overflow the matrix A. The next will be shorter.
                 return np.full(len(u), np.nan)
 
         root = find_root(function, -whiten.T @ self.slope @ whiten, tolerance, restarts)
-        return Root(start + whiten @ root.point, root.converged)
+        point = start + whiten @ root.point
+        if root.converged and self.response.shape[1] > len(point):
+            point = point + self.response @ self.total(point)
+        return Root(point, root.converged)
 
 
 def solve_equation(
@@ -113,17 +121,14 @@ def solve_equation(
                 return again.point
         return None
 
-    scale = np.abs(np.diag(equation.slope))
-    inverse = np.linalg.pinv(equation.slope / scale[:, None], rcond=1e-14) / scale
-    response = inverse @ equation.projection
-    by_error_sd = np.zeros(len(inverse))
+    response, by_error_sd = equation.response, np.zeros(len(root.point))
     if (cells := wider_error(problem)) is not None:
-        by_error_sd = inverse @ (
+        by_error_sd = response @ (
             on(cells)[0].total(root.point) - equation.total(root.point, values)
         )
     by_penalty = np.pad(response, ((0, 0), (int(curve.argmax()), 0)))
     # The equation is orthogonal to the density by its construction.
-    by_density = np.zeros((len(inverse), curve.argmax()))
+    by_density = np.zeros((len(response), curve.argmax()))
     converged = root.converged and mode.converged
     fit = CurveFit(
         root.point, values @ response.T, by_penalty, by_density, by_error_sd, converged, refit

@@ -19,6 +19,7 @@ KERNEL_FLOOR = 1e-30
 
 # A lattice point is one integer: 11 bits of replicate count, 20 of w and 32 of y.
 _W_SPAN, _Y_SPAN = 2**20, 2**32
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,10 @@ class Lattice:
         """Give the weight at each occupied point."""
         base, corners = self._locate(w, y, replicates)
         codes, keys = pd.factorize(base)
-        return merge_counts(
-            pd.Series(np.bincount(codes, share), keys + offset) for offset, share in corners
+        offsets, sums = zip(
+            *((at, np.bincount(codes, share)) for at, share in corners), strict=True
         )
+        return _total(np.add.outer(offsets, keys).ravel(), np.concatenate(sums))
 
     def shares(
         self, w: FloatArray, y: FloatArray | None, replicates: IntArray, keys: pd.Index
@@ -70,8 +72,7 @@ class Lattice:
         apart = apart - np.arange(self.cells) * round(2 * half_cell / unit)
         codes, distances = pd.factorize(apart.ravel())
 
-        points, weights = np.polynomial.legendre.leggauss(6)
-        shift, weights = (points + 1) / 2, weights * (1 - points) / 4
+        shift, weights = (_POINTS + 1) / 2, _WEIGHTS * (1 - _POINTS) / 4
         shifted = distances[:, None] * unit + self.w_blur * np.concatenate([shift, -shift])
         mass = errors.cdf(shifted + half_cell) - errors.cdf(shifted - half_cell)
         density = mass @ np.tile(weights, 2) * self.cells
@@ -100,8 +101,14 @@ def _split(position: FloatArray, span: int) -> tuple[IntArray, FloatArray]:
 
 
 def merge_counts(parts: Iterable[pd.Series]) -> pd.Series:
-    merged = pd.concat(list(parts)).groupby(level=0).sum()
-    return merged[merged > 0]
+    keys, counts = zip(*((part.index, part.to_numpy()) for part in parts), strict=True)
+    return _total(np.concatenate(keys), np.concatenate(counts))
+
+
+def _total(keys: IntArray, counts: FloatArray) -> pd.Series:
+    distinct, codes = np.unique(keys, return_inverse=True)
+    totals = np.bincount(codes, counts)
+    return pd.Series(totals[totals > 0], distinct[totals > 0])
 
 
 def cell_kernel(errors: Errors, w: FloatArray, cells: int) -> FloatArray:
@@ -124,6 +131,11 @@ def choose_w_step(sd: float, cells: int) -> float:
 
 def choose_y_step(w: FloatArray, y: FloatArray) -> float:
     """Take a fraction of the spread of y about its trend in w, where that spread is least."""
+    return float(np.clip(np.quantile(spreads_about_trend(w, y), 0.2) / 4, 0.01, 0.25))
+
+
+def spreads_about_trend(w: FloatArray, y: FloatArray) -> FloatArray:
+    """Give a robust sd of a standardised y about a line in w, in each of several ranges of w."""
     order = np.lexsort((y, w))
     groups = np.array_split(order, int(np.clip(len(w) // 40, 1, 12)))
     spreads = []
@@ -131,4 +143,4 @@ def choose_y_step(w: FloatArray, y: FloatArray) -> float:
         design = np.column_stack([np.ones(len(group)), w[group] - w[group].mean()])
         residuals = y[group] - design @ np.linalg.lstsq(design, y[group].clip(-5, 5))[0]
         spreads.append(np.subtract(*np.quantile(residuals, [0.84, 0.16])) / 2)
-    return float(np.clip(np.quantile(spreads, 0.2) / 4, 0.01, 0.25))
+    return np.array(spreads)

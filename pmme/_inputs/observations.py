@@ -61,7 +61,8 @@ def spread_rows(total: int, size: int) -> IntArray:
     """Pick rows evenly, in steps of the golden ratio so as not to follow a cycle in the data."""
     if total <= size:
         return np.arange(total)
-    return np.unique((np.arange(size) * (5**0.5 - 1) / 2 % 1 * total).astype(int))
+    rows = np.sort((np.arange(size) * (5**0.5 - 1) / 2 % 1 * total).astype(int))
+    return rows[np.diff(rows, prepend=-1) > 0]
 
 
 def extreme_rows(w: FloatArray) -> IntArray:
