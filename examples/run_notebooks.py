@@ -15,8 +15,8 @@ import pymc
 def briefly(sample=pymc.sample, **options):
     kept = {name: options[name] for name in ("model", "var_names") if name in options}
     return sample(
-        60, tune=10, chains=2, cores=1, random_seed=0, progressbar=False, nuts_sampler="pymc",
-        init="adapt_diag", max_treedepth=2, compile_kwargs={"mode": "FAST_COMPILE"}, **kept
+        30, tune=0, chains=2, cores=1, random_seed=0, progressbar=False, nuts_sampler="pymc",
+        init="adapt_diag", max_treedepth=1, compile_kwargs={"mode": "FAST_COMPILE"}, **kept
     )
 
 pymc.sample = briefly

@@ -88,6 +88,24 @@ def test_little_noise_does_not_lock_the_curve_to_the_grid(method):
     assert rms((fit.predict(GRID) - 3 * GRID) / standard_errors(fit, GRID)) < 2
 
 
+def test_huge_counts_are_not_falsely_precise():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 1, 500)
+    y = rng.poisson(1e4 * np.exp(2 * x))
+    model = pmme.RegressionModel(rng.normal(x, 0.15), y, error=0.15, family="poisson")
+    fit = model.fit()
+    assert rms((fit.predict(GRID) - 1e4 * np.exp(2 * GRID)) / standard_errors(fit, GRID)) < 2
+    with pytest.warns(pmme.DataWarning, match="too small for the grid"):
+        model.fit("likelihood")
+
+
+def test_an_odd_response_is_named(table):
+    with pytest.warns(pmme.DataWarning, match=r"row 7 \(for example 9999\)"):
+        pmme.RegressionModel(table.w, table.y.mask(table.index == 7, 9999), error=0.08)
+    with pytest.warns(pmme.DataWarning, match="only two values"):
+        pmme.RegressionModel(table.w, table.y > 0, error=0.08)
+
+
 def test_a_likelihood_fit_that_mimics_the_noise_says_so():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, 3000)

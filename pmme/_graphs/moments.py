@@ -38,6 +38,14 @@ def mean_given_w(design: Design, coefficients: dict[str, Tensor], batch: Batch) 
     return [mean, stack_scores(terms, columns, batch), pt.dot(weights, terms["curve"].nodes)]
 
 
+def outline(design: Design, coefficients: dict[str, Tensor], covariates: Tensor) -> list[Tensor]:
+    """Give each node's probability, and each component's mean, peak width and tail width."""
+    assert design.family is not None
+    log_prior, components = conditionals(design, coefficients, covariates)
+    parts = [(design.family.mean(c["eta"]), *design.family.widths(c)) for c in components]
+    return [pt.exp(log_prior), parts]
+
+
 def moments_given_x(
     design: Design, coefficients: dict[str, Tensor], covariates: Tensor
 ) -> list[Tensor]:

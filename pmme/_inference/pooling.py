@@ -10,6 +10,8 @@ treatment that only some respond to does, would bias the root's while making it 
 
 import numpy as np
 
+from pmme._graphs.evaluate import numeric
+from pmme._graphs.moments import outline
 from pmme._inference.calibration import CURVE, Calibration
 from pmme._inference.cells import Cells
 from pmme._inference.estimate import CurveFit, Estimate, meat
@@ -17,6 +19,8 @@ from pmme._inference.linalg import invert_positive
 from pmme._inference.mode import Mode, climb
 from pmme._inference.problem import Problem
 from pmme._types import FloatArray
+
+_outline = numeric(outline)
 
 
 def disagreement(steady: CurveFit, mode: Mode, point: FloatArray) -> float:
@@ -38,10 +42,28 @@ def largest_effect_gap(steady: CurveFit, problem: Problem, point: FloatArray) ->
     return float((np.abs(point - steady.point) / errors)[effects].max(initial=0))
 
 
+def comb_share(problem: Problem, point: FloatArray) -> float:
+    """Give the share of X over which the curve steps, from node to node, by several noise sds.
+
+    The summed law of y is a comb there, and the likelihood is falsely precise. That cannot happen
+    when binning blurs y, and does no harm when the reading itself picks the node.
+    """
+    cells = problem.cells
+    if problem.spec.family is None or cells.y_blur or np.median(cells.errors.sd) < 1 / cells.nodes:
+        return 0.0
+    (mass,), parts = _outline(problem.design, problem.prior.split(point), None)
+    steps = [np.abs(np.gradient(mean[0])) / np.ravel(peak) for mean, peak, _ in parts]
+    return float(mass @ (np.min(steps, axis=0) > 2))
+
+
 def pool(root: CurveFit, calibration: Calibration, mode: Mode) -> tuple[CurveFit, float]:
     """Give the pooled fit, and the factor on the root's share of it."""
     steady, spline = calibration.linearise(), mode.prior.slices["curve"]
-    trust = 1 / max(1.0, disagreement(steady, mode, root.point)) ** 2
+    resolved = 1 - comb_share(calibration.problem, mode.point)
+    if resolved < 0.05:
+        # On a comb the root would get no share, whether or not it was found.
+        return steady, 0.0
+    trust = (resolved / max(1.0, disagreement(steady, mode, root.point))) ** 2
     size = spline.stop - spline.start
     own, other = invert_positive(mode.curvature)[spline, spline], steady.by_penalty[:size, spline]
     share = np.zeros((len(root.point), len(root.point)))

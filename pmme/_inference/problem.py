@@ -172,8 +172,9 @@ def _guess_density(data: UnitData, nodes: FloatArray) -> FloatArray:
     """Say roughly where X lies, by shrinking the readings to its variance. It sets only scales."""
     variance, error = variance_of_x(data.w, data.errors.row_sd**2)
     variance = max(variance, 0) + 2 * error
-    centre = np.average(data.w, weights=1 / (variance + data.errors.row_sd**2 + 0 * data.w))
-    shrunk = centre + (data.w - centre) * np.sqrt(variance / (variance + data.errors.row_sd**2))
+    kept = np.broadcast_to(variance / (variance + data.errors.row_sd**2), data.w.shape)
+    centre = np.average(data.w, weights=kept)
+    shrunk = centre + (data.w - centre) * np.sqrt(kept)
     position = np.clip(shrunk * len(nodes) - 0.5, 0, len(nodes) - 1 - 1e-9)
     below, share = np.divmod(position, 1)
     counts = np.bincount(np.r_[below, below + 1].astype(int), np.r_[1 - share, share], len(nodes))

@@ -12,11 +12,13 @@ import numpy as np
 
 from pmme._graphs.evaluate import numeric
 from pmme._graphs.families import Family
-from pmme._graphs.likelihood import Design, Table, conditionals
+from pmme._graphs.likelihood import Design, Table
+from pmme._graphs.moments import outline
 from pmme._inference.problem import Problem
-from pmme._types import FloatArray, Tensor
+from pmme._types import FloatArray
 
 _MAX_Y_POINTS = 150
+_outline = numeric(outline)
 
 
 class Stratum(NamedTuple):
@@ -88,19 +90,12 @@ def _stratum(
     return Stratum(Table(kernel, None, y, covariates, w_index, y_index), y_weights, shifts)
 
 
-@numeric
-def _outline(design: Design, coefficients: dict[str, Tensor], covariates: Tensor) -> list[Tensor]:
-    assert design.family is not None
-    _, components = conditionals(design, coefficients, covariates)
-    return [(design.family.mean(c["eta"]), *design.family.widths(c)) for c in components]
-
-
 def _y_rule(
     design: Design, coefficients: dict[str, FloatArray], shifted: bool
 ) -> tuple[FloatArray, FloatArray]:
     """Give points and weights in y: as fine as the nearest peak, coarser in the tails."""
     assert design.family is not None
-    parts = _outline(design, coefficients, np.ones((1, 1)) if shifted else None)
+    _, parts = _outline(design, coefficients, np.ones((1, 1)) if shifted else None)
     mean, peak, tail = np.hstack([np.vstack(np.broadcast_arrays(*part)) for part in parts])
     lower, upper = np.clip(
         [(mean - 5 * tail).min(), (mean + 5 * tail).max()], *design.family.limits

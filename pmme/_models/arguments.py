@@ -9,7 +9,7 @@ from pmme._graphs.families import FAMILIES, Family, FlexibleGaussian
 from pmme._inputs.laws import Normal
 from pmme._inputs.observations import Observations
 from pmme._inputs.support import Support
-from pmme._messages import check_choice, is_number, name_rows
+from pmme._messages import check_choice, is_number, name_rows, warn
 from pmme._types import FloatArray
 
 
@@ -56,6 +56,24 @@ def check_response(data: Observations, family: Family) -> None:
         )
     if ends.min(axis=0).sum() == 0:
         raise ValueError(f"`y` is constant at {ends[:, 0].min():g}, so there is no curve to fit.")
+    if family.limits != (0, 1):
+        _warn_if_response_is_odd(data, family)
+
+
+def _warn_if_response_is_odd(data: Observations, family: Family) -> None:
+    assert data.y is not None
+    sketch = data.sketch().y
+    assert sketch is not None
+    if not family.discrete and len(np.unique(sketch)) == 2:
+        warn('`y` has only two values. Code them as 0 and 1, and give `family="bernoulli"`.')
+    squares = np.square(data.y - np.median(sketch))
+    rest = np.partition(squares, -5)[:-5].sum()
+    if len(squares) >= 30 and rest > 0 and (wild := squares > 10 * rest).any():
+        warn(
+            f"`y` is far from all its other values in {name_rows(data.rows[wild])} (for example "
+            f"{data.y[wild][0]:g}), and will dominate the mean. Correct or drop a mistake or a "
+            "code for missing. If it is real, transform `y`."
+        )
 
 
 def tabulate_working_density(working: Any, support: Support) -> FloatArray | None:

@@ -33,21 +33,17 @@ def solve_kernel(spec: Spec, data: Observations, method: str, options: dict[str,
     w, errors, y, _ = scales.apply(data)
     given = _unit_bandwidth(options.get("bandwidth"), spec, method)
     own = {} if given is None else {"bandwidth": given}
+    for_density = own if y is None else {}
     with one_blas_thread():
         if method == "naive":
             w = spec.support.to_unit(data.w)
-            density = baselines.naive_density(w, _GRID, **(own if y is None else {}))
+            density = baselines.naive_density(w, _GRID, **for_density)
             target = density if y is None else baselines.naive_regression(w, y, _GRID, **own)
         else:
             groups = _group(errors, len(w))
-            density = baselines.deconvolution_density(
-                w, groups, _GRID, **(own if y is None else {})
-            )
-            target = (
-                density
-                if y is None
-                else baselines.deconvolution_regression(w, y, groups, _GRID, **own)
-            )
+            target = density = baselines.deconvolution_density(w, groups, _GRID, **for_density)
+            if y is not None:
+                target = baselines.deconvolution_regression(w, y, groups, _GRID, **own)
 
     # A regression keeps a density too, for its summary and its check.
     names, before = (["density"], []) if y is None else (["density", "curve"], [density.values])
@@ -87,14 +83,11 @@ def _unit_bandwidth(bandwidth: Any, spec: Spec, method: str) -> Any:
 
 def _group(errors: Errors, size: int) -> baselines.ErrorGroups:
     """Group the rows by replicate count and by sd, to within a tenth of the latter."""
-    sd, count = errors.row_sd, errors.count
+    sd, count = (np.ravel(a) for a in np.broadcast_arrays(errors.row_sd, errors.count))
     keys = np.round(np.arcsinh(sd * 100) / 0.15).astype(int) * 10_000 + count
     _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
-    labels = labels.ravel()
-    sds = np.sqrt(np.bincount(labels, np.ravel(sd**2 + 0 * keys)) / np.bincount(labels))
-    groups = Errors(
-        errors.shape, sds * np.sqrt(counts := np.ravel(count + 0 * keys)[first]), counts
-    )
+    sds, counts = np.sqrt(np.bincount(labels, sd**2) / np.bincount(labels)), count[first]
+    groups = Errors(errors.shape, sds * np.sqrt(counts), counts)
 
     def cf(t: FloatArray) -> Any:
         return np.array(

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmme._graphs.families import FlexibleGaussian
+from pmme._inference.pooling import comb_share
 from pmme._inputs.observations import Observations
 from pmme._inputs.support import reliability
 from pmme._messages import ConvergenceWarning, warn
@@ -38,6 +40,8 @@ def warn_if_unsolved(record: Record) -> None:
         'use `smoothing="auto"`' if record.spec.smoothing is not None else "give a `smoothing`"
     ]
     remedies += ["use fewer `knots`", "narrow `support` to where the data are"]
+    if isinstance(record.spec.family, FlexibleGaussian):
+        remedies.append("give `noise=pmme.Normal()`")
     if record.options.get("working_density") is not None:
         remedies.insert(0, 'use `working_density="estimated"`')
     other = '`method="likelihood"` or ' if record.method == "semiparametric" else ""
@@ -50,7 +54,13 @@ def warn_if_unsolved(record: Record) -> None:
 
 def warn_if_noise_misfits(splines: Splines, point: FloatArray) -> None:
     overall, effects = splines.disagreement(point)
-    if effects > _EFFECT_MISFIT:
+    if comb_share(splines.problem, point) > 0.25:
+        warn(
+            "The noise in `y` is too small for the grid on which X is summed, so this fit's "
+            "intervals are too narrow. Rely on the default `model.fit()`, which guards against "
+            'this, or for large counts use `family="negative_binomial"`.'
+        )
+    elif effects > _EFFECT_MISFIT:
         warn(
             f"A covariate's effect is {effects:.1f} standard errors from what the means of `y` "
             "imply. The covariate probably changes the spread or shape of `y`, which this method "

@@ -74,13 +74,8 @@ def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
 
 
 def _named(fits: Any) -> dict[Any, Fit]:
-    listed = list(
-        fits.values()
-        if isinstance(fits, Mapping)
-        else fits
-        if isinstance(fits, Iterable)
-        else [fits]
-    )
+    fits = fits if isinstance(fits, Iterable) else [fits]
+    listed = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise TypeError(
             "`fits` must be a dict or a list of results of `model.fit()` or `model.sample()`."
