@@ -1,12 +1,12 @@
-"""Check the Bayesian fit's calibration by simulation from its prior.
+"""Check the sampler by simulation from the prior.
 
-Each trial draws a curve and a data set from the prior, samples as a user would, and ranks the truth
-among the posterior draws. Calibrated ranks are uniform. pmme scales its priors to the data, so each
-trial's prior is near the one that drew it, not equal to it.
+Each trial draws a truth and a data set from the prior, samples the posterior, and ranks the truth
+among the draws. If likelihood, prior and sampler agree, the ranks are uniform. The models scale
+their priors to each data set, so this reaches into the package to hold one prior fixed.
 """
 
 import argparse
-import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,44 +15,60 @@ from joblib import Parallel, delayed
 from scipy import stats
 from tqdm import tqdm
 
+from pmme._inference.bayes_model import build_pymc_model
+from pmme._inference.cells import row_cells
+from pmme._inference.mode import climb
+from pmme._inference.problem import build_problem
+from pmme._inference.sampling import posterior_runs, sample_prior
+from pmme._models.splines import Splines
+from pmme._results import implied
+from pmme._results.idata import parameter_group
+
 DESIGN, ROWS = "II(a)", 200
-POINTS = [0.25, 0.5, 0.75]
+SAMPLER = {"draws": 300, "tune": 300, "chains": 1, "target_accept": 0.9, "progressbar": False}
 
 
-def rank_truth(columns, truth, seed):
-    with warnings.catch_warnings(action="ignore"):
-        model = build_model(columns, DESIGN)
-        fit = model.sample(300, 300, 1, seed, progressbar=False, cores=1)
-    draws = fit.idata.posterior[truth.name].sel(x=POINTS, method="nearest").to_numpy()[0]
-    return ((draws < truth.to_numpy()).sum(axis=0) + 0.5) / (len(draws) + 1)
+def quantities(splines, draws):
+    """Give the density or the curve at three points, and its roughness, with a row for each draw."""
+    record, name = splines.record_draws(draws), splines.problem.target
+    group = parameter_group(record, record.draws).isel(chain=0)
+    table = {f"{name} at {x}": group[name].sel(x=x, method="nearest") for x in (0.25, 0.5, 0.75)}
+    return pd.DataFrame(table | {f"{name} roughness": group[f"{name}_roughness"]})
+
+
+def trial(splines, seed):
+    rng, pilot = np.random.default_rng(seed), splines.problem
+    truth = sample_prior(pilot, build_pymc_model(pilot, splines.mode, {}), 2, rng)
+    record = splines.record_draws(truth)
+    drawn = implied.simulate(record, record.draws[0], np.zeros(2), rng)
+    data = replace(pilot.data, **{name: values[0] for name, values in drawn.items()})
+    problem = replace(pilot, data=data, cells=row_cells(data, pilot.scales, pilot.cells.nodes))
+
+    mode = climb(problem, splines.mode.prior, truth.coefficients[0, 0])
+    model = build_pymc_model(problem, mode, {})
+    draws = next(posterior_runs(problem, mode, model, random_seed=rng, **SAMPLER))
+    below = quantities(splines, draws) < quantities(splines, truth).iloc[0]
+    return (below.sum() + 0.5) / (len(below) + 1)
 
 
 def calibrate(target, trials, jobs):
     pilot = build_model(simulate(target, DESIGN, ROWS, np.random.default_rng(0)), DESIGN)
-    prior = pilot.sample_prior_predictive(trials, random_seed=0)
-    name, observed = ("density", "w") if target == "density" else ("curve", "wy")
-    truths = prior.prior[name].sel(x=POINTS, method="nearest")[0]
-    tasks = (
-        delayed(rank_truth)(
-            [prior.prior_predictive[c].to_numpy()[0, k] for c in observed], truths[k], k
-        )
-        for k in range(trials)
-    )
-    ranks = np.array(list(tqdm(Parallel(jobs, return_as="generator")(tasks), total=trials)))
+    splines = Splines(build_problem(pilot._spec, pilot._data, binned=False))
+    tasks = (delayed(trial)(splines, seed) for seed in range(trials))
+    ranks = pd.DataFrame(tqdm(Parallel(jobs, return_as="generator")(tasks), total=trials))
     return pd.DataFrame(
         {
-            "in 50% interval": (abs(ranks - 0.5) < 0.25).mean(axis=0),
-            "in 90% interval": (abs(ranks - 0.5) < 0.45).mean(axis=0),
+            "in 50% interval": (abs(ranks - 0.5) < 0.25).mean(),
+            "in 90% interval": (abs(ranks - 0.5) < 0.45).mean(),
             "p of uniform ranks": stats.kstest(ranks, "uniform").pvalue,
-        },
-        [f"{name} at {x}" for x in POINTS],
+        }
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=50)
+    parser.add_argument("target", choices=["density", "mean"])
+    parser.add_argument("--trials", type=int, default=40)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    for target in ("density", "mean"):
-        print(calibrate(target, options.trials, options.jobs).round(2), flush=True)
+    print(calibrate(options.target, options.trials, options.jobs).round(2))

@@ -60,8 +60,8 @@ def pool(root: CurveFit, calibration: Calibration, mode: Mode) -> tuple[CurveFit
     """Give the pooled fit, and the factor on the root's share of it."""
     steady, spline = calibration.linearise(), mode.prior.slices["curve"]
     resolved = 1 - comb_share(calibration.problem, mode.point)
-    if resolved < 0.05:
-        # On a comb the root would get no share, whether or not it was found.
+    if resolved < 0.25:
+        # On a comb the root means nothing, whether or not it was found.
         return steady, 0.0
     trust = (resolved / max(1.0, disagreement(steady, mode, root.point))) ** 2
     size = spline.stop - spline.start
