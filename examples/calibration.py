@@ -29,7 +29,7 @@ SAMPLER = {"draws": 300, "tune": 300, "chains": 1, "target_accept": 0.9, "progre
 
 
 def quantities(splines, draws):
-    """Give the density or the curve at three points, and its roughness, with a row for each draw."""
+    """Give the density or the curve at three points, and its roughness, for each draw."""
     record, name = splines.record_draws(draws), splines.problem.target
     group = parameter_group(record, record.draws).isel(chain=0)
     table = {f"{name} at {x}": group[name].sel(x=x, method="nearest") for x in (0.25, 0.5, 0.75)}
