@@ -18,6 +18,8 @@ from pmme._types import FloatArray
 #: wrong the working density is, so an estimated one can afford much more.
 ESTIMATED_RIDGES = (50, 250, 1250, 6250)
 GIVEN_RIDGES = (1, 10)
+#: A long, thin tail of X makes a(x) unstable however large n is, so these do not shrink.
+_LAST_RIDGES = np.array([2.5, 12.5])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,8 @@ def solve_equation(
     """
     curve = mode.prior.within(CURVE)
     ridges = np.array(ESTIMATED_RIDGES if working is None else GIVEN_RIDGES) / problem.data.size
+    if working is None:
+        ridges = np.append(ridges, _LAST_RIDGES[ridges[-1] < _LAST_RIDGES])
     function = EstimatingFunction.build(problem, mode.point, working, ridges[0])
     for ridge in ridges:
         function = replace(function, ridge=ridge)
