@@ -8,16 +8,19 @@ from nbclient import NotebookClient
 
 NOTEBOOKS = sorted(Path(__file__).with_name("notebooks").glob("*.ipynb"))
 
-#: Run before a notebook, this makes every sampler take a few short steps, with no compilation.
+#: Run before a notebook, this has each model take a few short steps, once and with no compilation.
+#: LOO needs 25 draws to be left after pmme's heaviest thinning.
 REDUCED = """
 import pymc
 
-def briefly(sample=pymc.sample, **options):
-    kept = {name: options[name] for name in ("model", "var_names") if name in options}
-    return sample(
-        30, tune=0, chains=2, cores=1, random_seed=0, progressbar=False, nuts_sampler="pymc",
-        init="adapt_diag", max_treedepth=1, compile_kwargs={"mode": "FAST_COMPILE"}, **kept
-    )
+def briefly(*_, model=None, var_names=None, sample=pymc.sample, runs={}, **options):
+    if model not in runs:
+        runs[model] = sample(
+            70, tune=0, chains=2, cores=1, random_seed=0, progressbar=False, model=model,
+            var_names=var_names, nuts_sampler="pymc", init="adapt_diag", max_treedepth=1,
+            compile_kwargs={"mode": "FAST_COMPILE"},
+        )
+    return runs[model]
 
 pymc.sample = briefly
 """
