@@ -39,7 +39,8 @@ def test_the_default_posterior_converges_and_recovers_the_truth(posterior, regre
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
-# ArviZ 0.x's own `compare` sorts in place, which newer pandas deprecates.
+# ArviZ 0.x's own `compare` and `plot_trace` use what newer pandas and Matplotlib deprecate.
+@pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
 @pytest.mark.filterwarnings("ignore:The inplace keyword in DataFrame.sort_values")
 def test_arviz_and_compare_take_it_as_it_is(posterior, regression_fit):
     assert posterior.idata.log_likelihood["w_y"].shape == (4, 1000, 600)

@@ -83,7 +83,7 @@ def judge_sampler(record: Record) -> Record:
 
 
 def _sampler_faults(record: Record) -> list[str]:
-    divergences, rhat, ess = (record.details[name] for name in DIAGNOSTICS)
+    divergences, rhat, ess = (float(record.details[name]) for name in DIAGNOSTICS)
     faults = []
     if divergences:
         faults.append(f"{divergences:.0f} divergence(s): raise `target_accept` toward 1")
