@@ -1,6 +1,7 @@
 """Turn whatever holds the user's values into pandas columns, and those into numbers."""
 
 import difflib
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,12 +17,7 @@ class Reader:
     """Reads the arguments of one call, and checks that their rows belong together."""
 
     def __init__(self, data: Any = None) -> None:
-        if data is not None and not _is_table(data):
-            raise TypeError(
-                "`data` must be a table with named columns, such as a DataFrame or a dict, "
-                f"not {type(data).__name__}."
-            )
-        self._data = data
+        self._data = check_table(data)
         self._length: tuple[str, int] | None = None
         self._index: tuple[str, pd.Index] | None = None
 
@@ -53,10 +49,12 @@ class Reader:
             given = column.astype(object)
             column = pd.to_numeric(given, errors="coerce")
             if (text := (column.isna() & given.notna()).to_numpy()).any():
+                example = given[text].iloc[0]
+                option = "decimal" if any(map(str.isdigit, str(example))) else "na_values"
                 raise ValueError(
-                    f"{where} has text such as {given[text].iloc[0]!r} in "
-                    f"{name_rows(self.rows[text])}. Convert it to numbers, with NaN for a missing "
-                    "value: see `decimal` and `na_values` in pandas.read_csv."
+                    f"{where} has text such as {example!r} in {name_rows(self.rows[text])}. "
+                    f"Convert it to numbers, with NaN for a missing value: see `{option}` in "
+                    "pandas.read_csv."
                 )
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         check_finite(where, values, self.rows)
@@ -68,7 +66,7 @@ class Reader:
         if isinstance(source, xr.DataArray) and source.ndim == 2:
             return [(None, source[:, k].rename(None)) for k in range(source.shape[1])]
         if _is_table(source):
-            return [(name, look_up(argument, name, source)) for name in _names(source)]
+            return [(name, look_up(argument, name, source)) for name in column_names(source)]
         if isinstance(source, list | tuple) and source:
             named = all(isinstance(item, str) for item in source)
             if (named and self._data is not None) or all(hasattr(item, "name") for item in source):
@@ -125,8 +123,33 @@ def _is_table(source: Any) -> bool:
     return isinstance(source, Mapping) or hasattr(source, "columns")
 
 
-def _names(table: Any) -> list[Any]:
+def check_table(data: Any) -> Any:
+    if data is not None and not _is_table(data):
+        raise TypeError(
+            "`data` must be a table with named columns, such as a DataFrame or a dict, "
+            f"not {type(data).__name__}."
+        )
+    return data
+
+
+def column_names(table: Any) -> list[Any]:
     return list(table.columns if hasattr(table, "columns") else table)
+
+
+def has_column(table: Any, name: Any) -> bool:
+    return name in column_names(table) or name in getattr(table, "coords", ())
+
+
+def plain(label: Any) -> str:
+    """Strip a label of what a reader overlooks: case, spare spaces and invisible characters."""
+    text = unicodedata.normalize("NFKC", str(label)).casefold()
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
+
+
+def quote(labels: Any, most: int = 30) -> str:
+    """List labels in quotes, which show their spaces."""
+    shown = [repr(label.item() if isinstance(label, np.generic) else label) for label in labels]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
 def look_up(argument: str, name: Any, table: Any) -> Any:
@@ -135,16 +158,16 @@ def look_up(argument: str, name: Any, table: Any) -> Any:
             f"`{argument}` names the column {name!r}, but there is no `data` to find it in. "
             "Pass `data=table`, or give numbers."
         )
-    names = _names(table)
+    names = column_names(table)
     if names.count(name) > 1:
         raise ValueError(f"`{argument}`: several columns are called {name!r}. Rename them.")
-    if name not in names and name not in getattr(table, "coords", ()):
-        known = [str(known) for known in names]
-        close = difflib.get_close_matches(str(name), known, n=1)
+    if not has_column(table, name):
+        known = {plain(known): known for known in names}
+        close = difflib.get_close_matches(plain(name), known, n=1)
         raise ValueError(
             f"`{argument}` names the column {name!r}, which the table does not have. "
-            + (f"Did you mean {close[0]!r}? " if close else "")
-            + f"Its columns are {', '.join(known[:30])}{', ...' if len(known) > 30 else ''}."
+            + (f"Did you mean {known[close[0]]!r}? " if close else "")
+            + f"Its columns are {quote(names)}."
         )
     return table[name]
 
