@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmme._inputs.columns import Reader, describe, look_up
-from pmme._messages import is_number, name_rows
+from pmme._inputs.columns import Reader, describe, look_up, plain, quote
+from pmme._messages import is_number, name_rows, warn
 from pmme._types import FloatArray
 
 MAX_COLUMNS = 100
 _ARGUMENT = "covariates"
+#: What exports write in an empty cell. "NA" and "none" are left out, as they can be real levels.
+_BLANKS = ("", ".", "n/a", "#n/a", "nan", "null", "<na>")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,19 @@ class Coding:
             parts.append(np.vstack([indicators, np.full(len(levels) - 1, np.nan)])[codes])
         return np.hstack(parts)
 
+    def drop_unused(self, matrix: FloatArray) -> tuple["Coding", FloatArray]:
+        """Recode a design matrix that has lost rows, without the levels that went with them."""
+        levels, parts, start = dict(self.levels), [], 0
+        for name, known in self.levels.items():
+            width = 1 if known is None else len(known) - 1
+            part, start = matrix[:, start : start + width], start + width
+            used = np.flatnonzero([not part.any(axis=1).all(), *part.any(axis=0)])
+            # With one level left, the column stays for `check_rank` to name as constant.
+            if known is not None and len(used) > 1:
+                levels[name], part = [known[k] for k in used], part[:, used[1:] - 1]
+            parts.append(part)
+        return Coding(levels), np.hstack(parts)
+
     def read_new(self, source: Any) -> FloatArray:
         """Encode the covariates that a prediction is asked for."""
         if isinstance(source, pd.Series) and set(self.levels) <= set(source.index):
@@ -74,15 +89,14 @@ class Coding:
         return self.encode(columns, reader)
 
 
-def choose_coding(columns: list[pd.Series], kept: Any, reader: Reader) -> Coding:
+def choose_coding(columns: list[pd.Series], kept: Any) -> Coding:
     """Decide how to code each column, from the rows that the fit will use."""
     levels: dict[str, list[str] | None] = {}
     for position, column in enumerate(columns):
         name = f"z{position + 1}" if column.name is None else str(column.name)
         if name in levels:
             raise ValueError(f"`covariates` lists {name!r} twice. Give each column once.")
-        if not _is_categorical(column):
-            reader.numbers(_ARGUMENT, column)
+        if not is_categorical(column):
             levels[name] = None
             continue
         used = column[kept].astype("category").cat.remove_unused_categories().cat.categories
@@ -91,7 +105,8 @@ def choose_coding(columns: list[pd.Series], kept: Any, reader: Reader) -> Coding
                 f"{describe(_ARGUMENT, column)} has {len(used)} distinct value(s), and a category "
                 f"needs from 2 to {MAX_COLUMNS}. Leave it out, or merge its levels."
             )
-        levels[name] = [_label(value) for value in used]
+        levels[name] = labels = list(dict.fromkeys(map(_label, used)))
+        _warn_if_levels_are_untidy(describe(_ARGUMENT, column), labels)
     coding = Coding(levels)
     if len(coding.labels) > MAX_COLUMNS:
         raise ValueError(
@@ -100,7 +115,23 @@ def choose_coding(columns: list[pd.Series], kept: Any, reader: Reader) -> Coding
     return coding
 
 
-def _is_categorical(column: pd.Series) -> bool:
+def _warn_if_levels_are_untidy(where: str, levels: list[str]) -> None:
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        spellings.setdefault(plain(level), []).append(level)
+    if alike := [quote(group) for group in spellings.values() if len(group) > 1]:
+        warn(
+            f"{where} has levels that differ only in case or spacing: {'; '.join(alike)}. Each "
+            "gets its own effect. If they are one level, tidy them with `.str.strip().str.lower()`."
+        )
+    if blank := [level for level in levels if plain(level) in _BLANKS]:
+        warn(
+            f"{where} has the level {quote(blank)}, which gets its own effect. If it means that "
+            "the value is missing, set it to NaN."
+        )
+
+
+def is_categorical(column: pd.Series) -> bool:
     """Tell labels from numbers, including numbers that a stray "n/a" or "1,5" made into text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True

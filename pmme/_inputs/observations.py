@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmme._inputs.columns import Reader
-from pmme._inputs.covariates import Coding, check_rank, choose_coding
+from pmme._inputs.codes import Ends, find_codes, warn_codes
+from pmme._inputs.columns import Reader, describe
+from pmme._inputs.covariates import Coding, check_rank, choose_coding, is_categorical
 from pmme._inputs.errors import Errors, collapse, read_error
-from pmme._inputs.replicates import MAX_REPLICATES, Replicates
+from pmme._inputs.replicates import MAX_REPLICATES, Replicates, warn_if_unlike
+from pmme._inputs.responses import read_response
 from pmme._messages import name_rows, warn
 from pmme._types import FloatArray, IntArray
 
@@ -23,6 +25,7 @@ class Observations:
     """`w` is each row's mean reading, and `rows` holds the user's labels for the rows in use.
 
     For chunked data only a sketch of the rows is held, and `chunks` reaches all of them.
+    `y_event` is the level that a `y` of 1 stands for, if the response was given as labels.
     """
 
     w: FloatArray
@@ -37,6 +40,7 @@ class Observations:
     missing: int = 0
     set_aside: int = 0
     chunks: Any = None
+    y_event: str | None = None
 
     @property
     def size(self) -> int:
@@ -51,6 +55,23 @@ class Observations:
             y=None if self.y is None else self.y[rows],
             covariates=None if self.covariates is None else self.covariates[rows],
         )
+
+    def without(self, unwanted: Any) -> "Observations":
+        """Leave rows out, and estimate again whatever they had a say in."""
+        data = self.take(~unwanted)
+        if data.covariates is not None and data.coding:
+            coding, matrix = data.coding.drop_unused(data.covariates)
+            check_rank(matrix, coding.labels)
+            data = replace(data, covariates=matrix, coding=coding)
+        if not self.replicates:
+            return data
+        shifts = self.replicates.shifts
+        readings = self.replicates.readings[~unwanted] + list(shifts.values())
+        errors = data.errors
+        if self.replicates.gave_sd:
+            errors = replace(errors, sd=np.array(np.nan), evidence=None)
+        means, errors, replicates = _average(list(readings.T), list(shifts), errors)
+        return replace(data, w=means, errors=errors, replicates=replicates)
 
     def sketch(self, size: int = SKETCH_ROWS) -> "Observations":
         """Keep enough rows to set scales and draw plots from."""
@@ -73,9 +94,19 @@ def extreme_rows(w: FloatArray) -> IntArray:
 
 
 def read_observations(
-    w: Any, y: Any = None, *, error: Any, data: Any = None, covariates: Any = None
+    w: Any,
+    y: Any = None,
+    *,
+    error: Any,
+    data: Any = None,
+    covariates: Any = None,
+    binary: bool = False,
+    ends: Ends = (None, None),
 ) -> Observations:
-    """Check the user's arguments, and drop the rows that have a missing value."""
+    """Check the user's arguments, and drop the rows that have a missing value.
+
+    A `binary` response may be given as labels. `ends` are those of the user's support.
+    """
     reader = Reader(data)
     w_columns = reader.columns("w", w)
     if len(w_columns) > MAX_REPLICATES:
@@ -86,8 +117,17 @@ def read_observations(
     y_column = None if y is None else reader.column("y", y)
     z_columns = [] if covariates is None else reader.columns("covariates", covariates)
     errors = read_error(error, reader)
-    readings = [reader.numbers("w", column) for column in w_columns]
-    response = None if y_column is None else reader.numbers("y", y_column)
+    readings = read_numbers("w", w_columns, reader, ends)
+    response = event = None
+    if y_column is not None:
+        y_column, event = read_response(y_column, reader, binary)
+        (response,) = read_numbers("y", [y_column], reader)
+    z_columns = [
+        column
+        if is_categorical(column)
+        else pd.Series(read_numbers("covariates", [column], reader)[0], name=column.name)
+        for column in z_columns
+    ]
 
     gaps = {"`w`": np.logical_and.reduce([np.isnan(column) for column in readings])}
     if response is not None:
@@ -102,12 +142,15 @@ def read_observations(
 
     coding = matrix = None
     if z_columns:
-        coding = choose_coding(z_columns, kept, reader)
+        coding = choose_coding(z_columns, kept)
         matrix = coding.encode([column.where(~missing) for column in z_columns], reader)[kept]
         check_enough(len(matrix) - matrix.shape[1], len(missing), "more than the covariates")
         check_rank(matrix, coding.labels)
 
     names = [str(c.name or f"reading {k + 1}") for k, c in enumerate(w_columns)]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({k + 1})" for k, name in enumerate(names)]
+    warn_if_unlike(readings, names)
     means, errors, replicates = _average([r[kept] for r in readings], names, errors.take(kept))
     if missing.any():
         culprits = " or ".join(name for name, gap in gaps.items() if gap.any())
@@ -123,7 +166,22 @@ def read_observations(
         coding=coding,
         replicates=replicates,
         missing=int(missing.sum()),
+        y_event=event,
     )
+
+
+def read_numbers(
+    argument: str, columns: list[pd.Series], reader: Reader, ends: Ends | None = None
+) -> list[FloatArray]:
+    """Read columns of one quantity, with NaN for codes for missing. Only readings have `ends`."""
+    arrays = [reader.numbers(argument, column) for column in columns]
+    rows = spread_rows(len(arrays[0]), SKETCH_ROWS // len(arrays))
+    codes = find_codes(np.column_stack([values[rows] for values in arrays]), ends)
+    for column, values in zip(columns, arrays, strict=True):
+        if (coded := np.isin(values, codes)).any():
+            warn_codes(describe(argument, column), values[coded], reader.rows[coded], ends)
+            values[coded] = np.nan
+    return arrays
 
 
 def _average(
@@ -142,16 +200,15 @@ def _average(
 
     replicates = Replicates.align(np.column_stack(readings), names)
     if unknown:
-        evidence = replicates.evidence()
+        replicates, evidence = replace(replicates, gave_sd=True), replicates.evidence()
         errors = replace(errors, sd=np.array(evidence.sd), evidence=evidence)
         if evidence.sd <= 1e-12 * np.abs(replicates.means).max():
             errors = replace(errors, sd=np.array(0.0), evidence=None)
+            replicates = replace(replicates, gave_sd=False)
             warn(
                 "The replicates in `w` agree exactly, so the error sd is taken to be 0. Check "
                 "that they are separate readings, not copies of one column."
             )
-    if errors.sd.ndim == 0 and errors.sd > 0:
-        replicates.warn_if_spread_grows()
     return replicates.means, replace(errors, count=collapse(replicates.counts)), replicates
 
 

@@ -12,6 +12,16 @@ from pmme._types import FloatArray, IntArray
 MAX_REPLICATES = 1000
 MIN_DOF = 5
 
+#: Columns are unlike if one has this many times the spread of another. Pounds and kilograms give
+#: 2.2, whereas real replicates, even from different stations, stay under 1.3.
+UNLIKE_SPREAD = 1.5
+#: Or if their medians are this many sds apart, so that their ranges hardly overlap.
+UNLIKE_LEVEL = 2.0
+#: Either must also be beyond chance at this level, which allows for many columns.
+UNLIKE_CHANCE = 1e-4
+#: Enough pairs to settle both, and so all that are looked at.
+UNLIKE_PAIRS = 5000
+
 
 class Evidence(NamedTuple):
     """Each row's sum of squared errors, and the error variances it is expected to hold."""
@@ -39,11 +49,15 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """Readings with each column's shift taken out, NaN where one is missing."""
+    """Readings with each column's shift taken out, NaN where one is missing.
+
+    `gave_sd` says that the error sd was estimated from them.
+    """
 
     readings: FloatArray
     shifts: dict[str, float]
     shifts_fitted: int
+    gave_sd: bool = False
 
     @classmethod
     def align(cls, readings: FloatArray, names: list[str]) -> "Replicates":
@@ -94,3 +108,40 @@ class Replicates:
                 "every level the same error. Take logs of the readings, and look at "
                 "`model.plot_error()`."
             )
+
+
+def warn_if_unlike(readings: list[FloatArray], names: list[str]) -> None:
+    """Compare each column with the fullest one, in ways that skew and gross errors do not upset."""
+    if len(readings) < 2:
+        return
+    fullest = int(np.argmin([np.isnan(column).sum() for column in readings]))
+    for other, column in enumerate(readings):
+        both = np.flatnonzero(~np.isnan(column) & ~np.isnan(readings[fullest]))
+        if other == fullest or not len(both):
+            continue
+        both = both[:: -(-len(both) // UNLIKE_PAIRS)]
+        pair = np.array([readings[fullest][both], column[both]])
+        low, middle, high = np.quantile(pair, [0.1, 0.5, 0.9], axis=1)
+        sds = (high - low) / (2 * stats.norm.ppf(0.9))
+        stretched = sds.max() > UNLIKE_SPREAD * sds.min()
+        apart = np.ptp(middle) > UNLIKE_LEVEL * sds.mean()
+        if (stretched and _one_exceeds(np.abs(pair - middle[:, None]))) or (
+            apart and _one_exceeds(pair)
+        ):
+            first, second = (
+                f"{names[k]!r} runs from {low[at]:.4g} to {high[at]:.4g}"
+                for at, k in enumerate((fullest, other))
+            )
+            warn(
+                "The columns of `w` do not look like readings of one thing in one unit: in the "
+                f"middle 80% of the rows, {first}, but {second}. A list of columns means "
+                "replicates, which are averaged. Convert them to one unit, or give other "
+                "variables as `covariates`."
+            )
+            return
+
+
+def _one_exceeds(pair: FloatArray) -> bool:
+    """Test by signs whether one of two paired samples tends to be the larger."""
+    above, below = (pair[0] > pair[1]).sum(), (pair[0] < pair[1]).sum()
+    return bool(2 * stats.binom.cdf(min(above, below), above + below, 0.5) < UNLIKE_CHANCE)

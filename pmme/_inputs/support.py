@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pmme._inputs.codes import Ends
 from pmme._inputs.observations import SKETCH_ROWS, Observations, check_enough, extreme_rows
 from pmme._messages import is_number, name_rows, warn
 from pmme._types import FloatArray
@@ -43,7 +45,34 @@ def reliability(data: Observations) -> float:
 
 def settle_support(data: Observations, support: Any) -> tuple[Observations, Support]:
     """Complete the support, and set aside the readings that are too far outside it."""
-    lower, upper = _check_ends(support)
+    given = check_ends(support)
+    total, found = data.size, _complete(data, support)
+    rows, values = _out_of_reach(data, found)
+    new = len(rows)
+    while new:
+        _check_few(rows, values, found, given, total, data.missing)
+        chunks = data.chunks and data.chunks.within(found, new)
+        data = data.without(reach_probability(data, found) < IMPROBABLE)
+        data = replace(data, set_aside=len(rows), chunks=chunks)
+        if not data.replicates:
+            break
+        # Those rows had a say in the shifts and the error sd, and so may have hidden others.
+        found = _complete(data, support)
+        more, readings = _out_of_reach(data, found)
+        rows, values, new = rows.append(more), np.append(values, readings), len(more)
+    if len(rows):
+        warn(
+            f"{_too_far(rows, values, found)} The fit leaves out these {len(rows)} outlying "
+            "reading(s). Correct or drop them if they are mistakes. If they are real, give a "
+            "`support` that holds them, or take logs."
+        )
+    if data.replicates and data.errors.sd.ndim == 0 and data.errors.sd > 0:
+        data.replicates.warn_if_spread_grows()
+    return data, found
+
+
+def _complete(data: Observations, support: Any) -> Support:
+    lower, upper = check_ends(support)
     sketch = data.sketch()
     if np.ptp(data.w) <= 1e-13 * np.abs(data.w).max():
         raise ValueError(
@@ -66,10 +95,10 @@ def settle_support(data: Observations, support: Any) -> tuple[Observations, Supp
             f"`support` is {support!r}, but the readings in `w` run from {w[0]:g} to {w[-1]:g}, "
             "beyond its given end. Check that it is in the units of `w`."
         )
-    return _set_aside(data, found, (lower, upper)), found
+    return found
 
 
-def _check_ends(support: Any) -> tuple[float | None, float | None]:
+def check_ends(support: Any) -> Ends:
     ends = [None, None] if support is None else list(np.atleast_1d(np.array(support, object)))
     if len(ends) != 2 or not all(e is None or (is_number(e) and np.isfinite(e)) for e in ends):
         raise ValueError(
@@ -145,28 +174,30 @@ def reach_probability(data: Observations, support: Support) -> FloatArray:
     return chance
 
 
-def _set_aside(
-    data: Observations, support: Support, given: tuple[float | None, float | None]
-) -> Observations:
-    wild = reach_probability(data, support) < IMPROBABLE
-    if data.chunks:
-        rows, values = data.chunks.out_of_reach(data, support)
-    else:
-        rows, values = data.rows[wild], data.w[wild]
-    if not len(rows):
-        return data
+def _out_of_reach(data: Observations, support: Support) -> tuple[pd.Index, FloatArray]:
+    def find(chunk: Observations) -> tuple[pd.Index, FloatArray]:
+        wild = reach_probability(chunk, support) < IMPROBABLE
+        return chunk.rows[wild], chunk.w[wild]
 
-    where = (
+    rows, values = zip(*data.chunks.map(find, data) if data.chunks else [find(data)], strict=True)
+    return rows[0].append(list(rows[1:])), np.concatenate(values)
+
+
+def _too_far(rows: pd.Index, values: FloatArray, support: Support) -> str:
+    return (
         f"`w` is too far outside the support {support} for its error to explain in "
         f"{name_rows(rows)} (for example {values[0]:.6g})."
     )
+
+
+def _check_few(
+    rows: pd.Index, values: FloatArray, support: Support, given: Ends, total: int, missing: int
+) -> None:
+    """Refuse when so many rows are out of reach that the support or the error must be wrong."""
     beyond_given = np.where(values > support.upper, given[1] is not None, given[0] is not None)
-    if beyond_given.sum() > max(5, data.size // 50) or len(rows) > data.size // 5:
-        raise ValueError(f"{where} Widen `support`, or check the units of `w` and `error`.")
-    check_enough(data.size - len(rows), data.size + data.missing)
-    warn(
-        f"{where} The fit leaves out these {len(rows)} outlying reading(s). Correct or drop them "
-        "if they are mistakes. If they are real, give a `support` that holds them, or take logs."
-    )
-    chunks = data.chunks and data.chunks.within(support, len(rows))
-    return replace(data.take(~wild), set_aside=len(rows), chunks=chunks)
+    if beyond_given.sum() > max(5, total // 50) or len(rows) > total // 5:
+        raise ValueError(
+            f"{_too_far(rows, values, support)} Widen `support`, or check the units of `w` and "
+            "`error`."
+        )
+    check_enough(total - len(rows), total + missing)

@@ -54,6 +54,8 @@ def summarise(record: Record, curve: Curve, prob: float) -> Table:
         ("converged", _row(note="yes" if record.converged else "NO: do not rely on this fit")),
         ("intervals", _row(prob, note=record.uncertainty)),
     ]
+    if data.y_event is not None:
+        rows.append(("event", _row(note=f"{data.y_name} is {data.y_event!r}")))
     if isinstance(curve, DensityCurve):
         (mean, variance), (means, variances) = map(
             curve.moments, (curve.point, curve.columns(draws))

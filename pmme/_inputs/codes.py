@@ -1,0 +1,94 @@
+"""Numbers that stand for a missing value, such as 999, or 0 for a blood pressure."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pmme._messages import name_rows, warn
+from pmme._types import FloatArray
+
+Ends = tuple[float | None, float | None]
+
+#: What surveys and loggers write: 99, 999.9, 998, 888, 77, -9, -9999 and their like.
+_CUSTOMARY = re.compile(r"-?(9+[789]|88+|77+)(\.9+)?|-[789]")
+#: A customary code must come this often. Any other value must come too often for a chance tie.
+MIN_REPEATS, MIN_OTHER_REPEATS = 2, 5
+#: How many repeated values are examined at each end. A survey has a few codes at most.
+CANDIDATES = 6
+#: A code is this many times as far from the median as the last percentile: 5 sds for a normal
+#: law. Zero is never so far from a skewed amount, such as a day's sugar.
+FAR = 2.2
+#: It also outnumbers, by this factor, the other values that get two thirds of the way to it.
+#: Readings piled at a detection limit do not, even under a Pareto tail.
+ALONE, NEAR = 4, 2 / 3
+#: With fewer distinct values the data are scores or doses, where gaps are usual, and only a code
+#: of at least `PLAIN_CODE` in size is believed.
+MIN_DISTINCT, PLAIN_CODE = 10, 99
+#: An uncustomary value that fills this share of every column is a real outcome, as a day without
+#: alcohol is on the scale of log(1 + x).
+REAL_SHARE = 0.2
+#: From here down, a customary code needs no distance if nothing else is negative. Rounding error
+#: can take a real reading a little below 0.
+NEGATIVE_CODE = -7
+
+
+def find_codes(table: FloatArray, ends: Ends | None) -> list[float]:
+    """Find the repeated, far-off values in columns of one quantity.
+
+    Readings come with the `ends` of the user's support, and a value inside them is real. A response
+    or a covariate has None, and may well pile up anywhere, so only customary codes count there.
+    """
+    values, counts = np.unique(table[~np.isnan(table)], return_counts=True)
+    repeated = np.flatnonzero(counts >= MIN_REPEATS)
+    outermost = np.union1d(repeated[:CANDIDATES], repeated[-CANDIDATES:])
+    customary = np.zeros(len(values), bool)
+    customary[outermost] = [bool(_CUSTOMARY.fullmatch(f"{v:.7g}")) for v in values[outermost]]
+    # Among other small negative numbers, -7, -8 and -9 are just more of them.
+    if ((values > NEGATIVE_CODE) & (values < 0) & (values != -1)).any():
+        customary &= np.abs(values) >= 10
+
+    codes = []
+    # The commonest code goes first, since it distorts the quantiles by which the rest are judged.
+    for k in sorted(outermost, key=lambda k: (not customary[k], -counts[k])):
+        value, others = values[k], (counts > 0) & (values != values[k])
+        if not customary[k] and (
+            ends is None
+            or counts[k] < MIN_OTHER_REPEATS
+            or ((table == value).sum(axis=0) >= REAL_SHARE * np.isfinite(table).sum(axis=0)).all()
+        ):
+            continue
+        if others.sum() < (2 if customary[k] and abs(value) >= PLAIN_CODE else MIN_DISTINCT):
+            continue
+        rest = np.repeat(values[others], counts[others])
+        middle = np.median(rest)
+        end = ends and ends[int(value > middle)]
+        if end is not None and (end - value) * (value - middle) > 0:
+            continue
+        ordinary = np.repeat(values[others & ~customary], counts[others & ~customary])
+        impossible = customary[k] and value <= NEGATIVE_CODE and (ordinary >= 0).all()
+        if value != middle and (impossible or _stands_apart(value, counts[k], ordinary, middle)):
+            codes.append(float(value))
+            counts[k] = 0
+    return codes
+
+
+def _stands_apart(value: float, count: int, others: FloatArray, middle: float) -> bool:
+    way = (others - middle) / (value - middle)
+    if count <= ALONE * (way >= NEAR).sum() or not (way < NEAR).any():
+        return False
+    # A detection limit cuts the near tail short, so the far side also says how long it would be.
+    last, quartile = np.quantile(way[way < NEAR], [0.99, 0.25])
+    tail = max(last, quartile * special.ndtri(0.99) / special.ndtri(0.25))
+    return bool(0 < FAR * tail < 1)
+
+
+def warn_codes(where: str, values: FloatArray, rows: pd.Index, ends: Ends | None) -> None:
+    shown = " or ".join(f"{value:.7g}" for value in np.unique(values))
+    keep = "rescale the column" if ends is None else "give the model a `support` that goes past it"
+    warn(
+        f"{where} is exactly {shown} in {name_rows(rows)}, far from its other values. That is "
+        "likely a code for missing, and is read as missing. Set it to NaN to confirm that. If it "
+        f"is real, {keep}."
+    )

@@ -1,0 +1,54 @@
+"""A response given as labels, such as "Yes" and "No"."""
+
+import numpy as np
+import pandas as pd
+
+from pmme._inputs.columns import Reader, describe, plain, quote
+from pmme._inputs.covariates import is_categorical
+from pmme._messages import name_rows
+
+#: The labels that say by themselves which one is the event.
+_WORDS = dict.fromkeys(("yes", "y", "true", "t", "1", "1.0"), 1.0) | dict.fromkeys(
+    ("no", "n", "false", "f", "0", "0.0"), 0.0
+)
+
+
+def read_response(column: pd.Series, reader: Reader, binary: bool) -> tuple[pd.Series, str | None]:
+    """Turn the labels of a `binary` response into 0 and 1, and give the label of the event.
+
+    Any other response is left for the reader of numbers.
+    """
+    if column.dtype.kind in "biufMmc":
+        return column, None
+    where = describe("y", column)
+    # A categorical's levels come in the order of its categories.
+    ordered = isinstance(column.dtype, pd.CategoricalDtype)
+    positions, found = pd.factorize(column, sort=ordered)
+    levels = list(found)
+    numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
+    if not binary:
+        if len(set(map(plain, levels))) == 2 and not numeric.any():
+            raise ValueError(
+                f"{where} has the labels {quote(levels)}, not numbers. For the probability of "
+                'one of them, give `family="bernoulli"`.'
+            )
+        return column, None
+
+    values = np.array([_WORDS.get(plain(level), np.nan) for level in levels])
+    unknown = np.isnan(values)
+    # "F" is false beside "T" but not beside "M", and "Yes" is the event whatever is beside it.
+    if ordered and len(set(map(plain, levels))) == len(levels) == 2 and unknown.any():
+        values = np.array([1.0, 0.0] if plain(levels[0]) in ("yes", "true") else [0.0, 1.0])
+    elif unknown.any():
+        if numeric.all() or not (is_categorical(column) or (~unknown).any()):
+            return column, None
+        rows = reader.rows[np.isin(positions, np.flatnonzero(unknown))]
+        raise ValueError(
+            f'With `family="bernoulli"`, {where} has the labels {quote(levels, 8)}, and '
+            f"{quote([levels[unknown.argmax()]])} is neither yes nor no: see {name_rows(rows)}. "
+            "Name the two outcomes, the event last, as in "
+            '`pd.Categorical(y, ["control", "case"])`, or code them as 0 and 1. Set a missing '
+            "value to NaN."
+        )
+    event = next((str(level) for level, v in zip(levels, values, strict=True) if v == 1), None)
+    return pd.Series(np.append(values, np.nan)[positions], name=column.name), event
