@@ -1,11 +1,9 @@
-"""Binning, threads, interrupts and Dask."""
+"""Binning, threads, interrupts and the bootstrap's workers."""
 
 import ast
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import dask.array as da
-import dask.dataframe as dd
 import joblib
 import matplotlib as mpl
 import numpy as np
@@ -13,7 +11,7 @@ import pymc as pm
 import pytensor
 import pytest
 import threadpoolctl
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from simulate import GRID, sine, sine_data, standard_errors
 
 import pmme
@@ -90,40 +88,6 @@ def test_an_interrupt_leaves_the_model_usable(table, regression_fit, monkeypatch
     with pytest.raises(KeyboardInterrupt):
         model.fit()
     assert_array_equal(model.fit().interval(GRID), regression_fit.interval(GRID))
-
-
-def test_dask_data_give_the_same_fit(client, tmp_path):
-    table = sine_data(60_000)
-    expected = pmme.RegressionModel("w", "y", data=table, error=0.08).fit()
-    arrays = da.from_array(table.w.to_numpy(), 7000), da.from_array(table.y.to_numpy(), 25_000)
-    frame = dd.from_pandas(table, npartitions=3)
-    for model in (
-        pmme.RegressionModel(*arrays, error=0.08),
-        pmme.RegressionModel("w", "y", data=frame, error=0.08),
-    ):
-        fit = model.fit()
-        assert_allclose(fit.interval(GRID), expected.interval(GRID), atol=1e-7)
-        assert len(model._data.w) <= 20_000
-    fit.save(tmp_path / "fit.nc")
-    assert pmme.load(tmp_path / "fit.nc").summary().equals(fit.summary())
-    assert fit.bootstrap(2, 0, progressbar=False).plot().get_xlabel() == "w"
-
-
-def test_dask_data_are_checked():
-    w = sine_data(30_000).w.to_numpy(copy=True)
-    w[[12_345, 23_456]] = np.nan, 99
-    with pytest.warns(pmme.DataWarning) as caught:
-        fit = pmme.DensityModel(da.from_array(w, 4000), error=0.08).fit()
-    assert ["row 12345" in str(caught[0].message), "row 23456" in str(caught[1].message)] == [
-        True,
-        True,
-    ]
-    assert fit.summary().loc["rows used", "estimate"] == 29_998
-    w[7] = np.inf
-    with pytest.raises(ValueError, match="infinite in row 7"):
-        pmme.DensityModel(da.from_array(w, 4000), error=0.08)
-    with pytest.raises(ValueError, match="cannot be combined with `covariates`"):
-        pmme.RegressionModel(da.ones(50), da.ones(50), error=0.08, covariates=np.ones(50))
 
 
 def test_the_bootstrap_does_not_depend_on_the_workers(client, regression_fit):

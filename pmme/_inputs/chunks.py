@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pmme._inputs.columns import Reader, check_finite, look_up
-from pmme._inputs.errors import read_error
+from pmme._inputs.codes import Ends, find_codes, warn_codes
+from pmme._inputs.columns import Reader, describe
+from pmme._inputs.errors import Errors
+from pmme._inputs.gathering import check_shuffled_together, is_frame, partitions, shuffles
 from pmme._inputs.observations import (
     SKETCH_ROWS,
     Observations,
@@ -20,9 +22,7 @@ from pmme._inputs.observations import (
 from pmme._inputs.support import IMPROBABLE, Support, reach_probability
 from pmme._types import FloatArray
 
-
-def is_chunked(*sources: Any) -> bool:
-    return any(type(source).__module__.split(".")[0] in ("dask", "dask_expr") for source in sources)
+_ARGUMENTS = ("w", "y")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,139 +38,167 @@ class Gone:
         )
 
 
+class Block(NamedTuple):
+    """A chunk's delayed columns, its first row number, and its `_fingerprint` when first read."""
+
+    columns: Any
+    start: int
+    fingerprint: tuple[int, int]
+
+
 @dataclass(frozen=True, eq=False)
 class Chunks:
-    """`blocks` has each chunk's first row number and its delayed columns.
+    """Rows with a missing value or one of its column's `codes` are passed over.
 
-    Rows with a missing value are passed over, and so are any out of reach of `support`.
+    So are any out of reach of `support`.
     """
 
-    blocks: list[tuple[int, list[Any]]]
+    blocks: list[Block]
+    codes: list[list[float]]
     size: int
     extremes: FloatArray
     support: Support | None = None
 
     def map(self, function: Callable[[Observations], Any], like: Observations) -> list[Any]:
         """Apply a function to each chunk, as observations with the error law of `like`."""
-        import dask
+        errors, codes, support = like.errors, self.codes, self.support
 
-        errors, support = like.errors, self.support
-
-        def visit(start: int, *columns: Any) -> Any:
-            w, y, rows = _complete(start, *columns)
-            chunk = Observations(w, errors, rows, y=y)
+        def visit(table: pd.DataFrame, _: int) -> Any:
+            chunk = _observe(table[~_gaps(table, codes).any(axis=0)], errors)
             if support is not None:
                 chunk = chunk.take(reach_probability(chunk, support) >= IMPROBABLE)
             return function(chunk)
 
-        task = dask.delayed(visit, pure=False)
-        return list(dask.compute(*(task(start, *columns) for start, columns in self.blocks)))
-
-    def out_of_reach(self, like: Observations, support: Support) -> tuple[Any, FloatArray]:
-        def find(chunk: Observations) -> tuple[Any, FloatArray]:
-            wild = reach_probability(chunk, support) < IMPROBABLE
-            return chunk.rows[wild], chunk.w[wild]
-
-        rows, values = map(np.concatenate, zip(*self.map(find, like), strict=True))
-        return rows, values
+        return _visit(self.blocks, visit)
 
     def within(self, support: Support, left_out: int) -> "Chunks":
         return replace(self, support=support, size=self.size - left_out)
 
 
-def _complete(start: int, *columns: Any) -> tuple[FloatArray, Any, pd.Index]:
-    """Check one chunk, and keep its complete rows."""
-    rows = pd.RangeIndex(start, start + len(columns[0]))
-    arrays = [np.asarray(column, dtype=float) for column in columns]
-    for argument, values in zip(("`w`", "`y`"), arrays, strict=False):
-        check_finite(argument, values, rows)
-    kept = ~np.logical_or.reduce([np.isnan(values) for values in arrays])
-    return arrays[0][kept], arrays[1][kept] if arrays[1:] else None, rows[kept]
+class RowsChangedError(ValueError):
+    """Computing a chunk again gave other rows."""
 
 
-def read_chunked(w: Any, y: Any, *, error: Any, data: Any, covariates: Any) -> Observations:
-    """Take a sketch of the rows, from which the support, the knots and the bins are chosen."""
+def read_chunked(columns: list[Any], table: Any, errors: Errors, ends: Ends) -> Observations | None:
+    """Take a sketch of the rows, from which the support, the knots and the bins are chosen.
+
+    `columns` are `w` and perhaps `y`, and `table` is the Dask DataFrame that has them, if one does.
+    Give None if their chunks do not line up.
+    """
     import dask
-    import dask.array as da
 
-    per_row = isinstance(getattr(error, "sd", error), str) or np.ndim(getattr(error, "sd", error))
-    replicated = isinstance(w, list | tuple) or getattr(w, "ndim", 1) != 1
-    if covariates is not None or per_row or replicated:
-        raise ValueError(
-            "Dask data cannot be combined with `covariates`, replicate readings, or an error sd "
-            "for each row. Call `.compute()` on the data first."
-        )
-    errors = read_error(error, Reader())
-    if np.isnan(errors.sd):
-        raise ValueError("Dask data need a known `error`, as in `error=pmme.Normal(sd=0.3)`.")
+    names = [column.name if is_frame(column) else None for column in columns]
+    sources = columns if table is None else [table[list(dict.fromkeys(names))]]
+    check_shuffled_together(list(zip(_ARGUMENTS, sources, strict=False)))
+    if not is_frame(sources[0]) and len({source.shape for source in sources}) == 1:
+        known = not np.isnan(sources[0].size)
+        sources = [source.rechunk(sources[0].chunks) if known else source for source in sources]
+    parts = [partitions(source, alone=len(sources) == 1) for source in sources]
+    if len(set(map(len, parts))) > 1:
+        return None
+    # One task takes all the columns of a chunk, so whatever its order, its rows stay paired.
+    task = dask.delayed(_pair, pure=False)
+    chunks = [task(names, *pieces) for pieces in zip(*parts, strict=True)]
 
-    arguments = {"w": w} if y is None else {"w": w, "y": y}
-    columns = {k: look_up(k, v, data) if isinstance(v, str) else v for k, v in arguments.items()}
-    names = [c.name if hasattr(c, "to_dask_array") else None for c in columns.values()]
-    arrays = [_as_array(argument, column) for argument, column in columns.items()]
-    if len({len(array) for array in arrays}) > 1:
-        raise ValueError(
-            f"`y` has {len(arrays[1])} rows but `w` has {len(arrays[0])}. Give equal lengths."
-        )
-    _check_same_index(*columns.values())
-    arrays = da.core.unify_chunks(*(item for array in arrays for item in (array, "i")))[1]
-    starts = np.cumsum([0, *arrays[0].chunks[0]]).tolist()
-    delayed = zip(*(array.to_delayed() for array in arrays), strict=True)
-    blocks = [(start, list(columns)) for start, columns in zip(starts, delayed, strict=False)]
+    # Every pass must see the rows that were checked. Where they need not come again, as in a
+    # sample of a merge, Dask is asked to keep these columns, which also spares it the shuffle.
+    if not shuffles(sources[0]):
+        try:
+            return _survey(chunks, names, errors, ends)
+        except RowsChangedError:
+            pass
+    return _survey(dask.persist(*chunks, optimize_graph=False), names, errors, ends)
 
-    wanted, task = spread_rows(starts[-1], SKETCH_ROWS), dask.delayed(_sketch, pure=False)
-    parts = dask.compute(
-        *(
-            task(wanted[(wanted >= start) & (wanted < end)], start, *columns)
-            for (start, columns), end in zip(blocks, starts[1:], strict=True)
-        )
-    )
-    sketch, rows, extremes, missing = map(np.concatenate, zip(*parts, strict=True))
-    check_enough(len(sketch), starts[-1])
-    if missing.size:
-        warn_missing(missing, starts[-1], " or ".join(f"`{name}`" for name in arguments))
-    return Observations(
-        w=sketch[:, 0],
-        errors=errors,
-        rows=pd.Index(rows),
+
+def _pair(names: list[Any], *pieces: Any) -> list[Any]:
+    return [pieces[0][name] for name in names] if pieces[0].ndim == 2 else list(pieces)
+
+
+def _survey(chunks: Any, names: list[Any], errors: Errors, ends: Ends) -> Observations | None:
+    import dask
+
+    prints = dask.compute(*map(dask.delayed(_fingerprint), chunks), optimize_graph=False)
+    if None in prints:
+        return None
+    *starts, total = np.cumsum([0, *(size for size, _ in prints)]).tolist()
+    blocks = [Block(*fields) for fields in zip(chunks, starts, prints, strict=True)]
+    wanted = spread_rows(total, SKETCH_ROWS)
+
+    def scan(codes: list[list[float]]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+        """Give the sketch, the incomplete rows, and each chunk's extreme ones."""
+
+        def visit(table: pd.DataFrame, start: int) -> tuple[pd.DataFrame, ...]:
+            picked = wanted[(wanted >= start) & (wanted < start + len(table))] - start
+            missing = _gaps(table, codes).any(axis=0)
+            complete = table[~missing]
+            extremes = complete.iloc[extreme_rows(complete["w"].to_numpy())]
+            return table.iloc[picked], table[missing], extremes
+
+        sketch, missing, extremes = map(pd.concat, zip(*_visit(blocks, visit), strict=True))
+        return sketch, missing, extremes
+
+    sketch, missing, extremes = scan([[] for _ in names])
+    codes = [find_codes(sketch[[k]].to_numpy(), ends if k == "w" else None) for k in sketch]
+    if any(codes):
+        sketch, missing, extremes = scan(codes)
+    for argument, name, found in zip(sketch, names, codes, strict=True):
+        if len(coded := missing[argument][missing[argument].isin(found)].rename(name)):
+            own = ends if argument == "w" else None
+            warn_codes(describe(argument, coded), coded.to_numpy(), coded.index, own)
+    sketch = sketch[~_gaps(sketch, codes).any(axis=0)]
+    check_enough(len(sketch), total)
+    if len(missing):
+        culprits = missing.columns[_gaps(missing, codes).any(axis=1)]
+        warn_missing(missing.index, total, " or ".join(f"`{name}`" for name in culprits))
+    w = extremes["w"].to_numpy()
+    return replace(
+        _observe(sketch, errors),
         w_name=str(names[0] or "W"),
-        y=None if y is None else sketch[:, 1],
-        y_name=str(names[-1] or "Y"),
+        y_name=str(names[1] or "Y") if names[1:] else "Y",
         missing=len(missing),
-        chunks=Chunks(blocks, starts[-1] - len(missing), extremes[extreme_rows(extremes)]),
+        chunks=Chunks(blocks, codes, total - len(missing), w[extreme_rows(w)]),
     )
 
 
-def _as_array(argument: str, column: Any) -> Any:
-    import dask.array as da
-
-    if getattr(column, "dtype", np.dtype(float)).kind not in "biuf" or np.ndim(column) != 1:
-        raise ValueError(
-            f"`{argument}` must be one numeric column. Convert it with `.astype(float)`."
-        )
-    if hasattr(column, "to_dask_array"):
-        return column.astype(float).to_dask_array(lengths=True)
-    array = da.asarray(column)
-    return array[:].compute_chunk_sizes() if np.isnan(array.shape[0]) else array
-
-
-def _check_same_index(*columns: Any) -> None:
-    """Refuse to pair two Dask Series by position when their labels differ."""
+def _visit(blocks: list[Block], function: Callable[[pd.DataFrame, int], Any]) -> list[Any]:
+    """Apply a function to each chunk's checked table and its first row number."""
     import dask
 
-    if len(columns) < 2 or not all(hasattr(column, "to_dask_array") for column in columns):
-        return
-    first, second = (column.index.to_dask_array(lengths=True) for column in columns)
-    if not dask.compute((first == second).all())[0]:
-        raise ValueError(
-            "`w` and `y` have different indexes, so their rows cannot be paired safely. Take "
-            "both from one DataFrame."
-        )
+    def visit(columns: list[Any], start: int, fingerprint: tuple[int, int]) -> Any:
+        if _fingerprint(columns) != tuple(fingerprint):
+            raise RowsChangedError(
+                "The Dask data gave other rows than when the model was built. Call `.persist()` "
+                "on them, and build it again."
+            )
+        if not isinstance(columns[0], pd.Series):
+            rows = pd.RangeIndex(start, start + len(columns[0]))
+            columns = [pd.Series(column, rows, copy=False) for column in columns]
+        reader = Reader()
+        arrays = {
+            argument: reader.numbers(argument, reader.column(argument, column))
+            for argument, column in zip(_ARGUMENTS, columns, strict=False)
+        }
+        return function(pd.DataFrame(arrays, reader.rows, copy=False), start)
+
+    task = dask.delayed(visit, pure=False)
+    return list(dask.compute(*(task(*block) for block in blocks), optimize_graph=False))
 
 
-def _sketch(wanted: Any, start: int, *columns: Any) -> tuple[Any, ...]:
-    w, y, rows = _complete(start, *columns)
-    picked = rows.isin(wanted)
-    values = np.column_stack([w[picked]] if y is None else [w[picked], y[picked]])
-    missing = pd.RangeIndex(start, start + len(columns[0])).difference(rows)
-    return values, rows[picked].to_numpy(), w[extreme_rows(w)], missing.to_numpy()
+def _fingerprint(columns: list[Any]) -> tuple[int, int] | None:
+    """Give a chunk's length and a checksum that ignores order, or None if its columns differ."""
+    first, last = (pd.Series(column, copy=False) for column in (columns[0], columns[-1]))
+    if not first.index.equals(last.index):
+        return None
+    w, y = (pd.util.hash_pandas_object(each, index=False).to_numpy() for each in (first, last))
+    return len(w), int((w * (y | np.uint64(1)) + y).sum())
+
+
+def _gaps(table: pd.DataFrame, codes: list[list[float]]) -> Any:
+    """Mark the missing values, with a row for each column."""
+    columns = (table[argument].to_numpy() for argument in table)
+    return np.array([np.isnan(c) | np.isin(c, own) for c, own in zip(columns, codes, strict=True)])
+
+
+def _observe(table: pd.DataFrame, errors: Errors) -> Observations:
+    y = table["y"].to_numpy() if "y" in table else None
+    return Observations(table["w"].to_numpy(), errors, table.index, y=y)

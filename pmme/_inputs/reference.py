@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pmme._inputs.columns import Reader
+from pmme._inputs.gathering import gather
 from pmme._inputs.laws import Normal
+from pmme._inputs.observations import read_numbers
 from pmme._inputs.replicates import MIN_DOF, Evidence
 from pmme._messages import check_count, warn
 
@@ -46,9 +48,11 @@ def reference_error(
     fits allow for its being estimated. Its `offset` is how much higher the reference reads, and
     `offset_se` is the standard error of that.
     """
-    reader = Reader(data)
-    readings = np.column_stack([reader.numbers("w", c) for c in reader.columns("w", w)])
-    other = reader.numbers("reference", reader.column("reference", reference))
+    given, data = gather({"w": w, "reference": reference}, data)
+    reader, ends = Reader(data), (None, None)
+    readings = np.column_stack(read_numbers("w", reader.columns("w", given["w"]), reader, ends))
+    column = reader.column("reference", given["reference"])
+    (other,) = read_numbers("reference", [column], reader, ends)
     if readings.shape[1] == 1:
         averaged = check_count("stations", stations, 1)
     elif stations in (None, readings.shape[1]):

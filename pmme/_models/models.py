@@ -14,8 +14,8 @@ from pmme._inference.bayes_model import build_pymc_model, check_priors
 from pmme._inference.bootstrap import make_rng
 from pmme._inference.problem import Spec, build_problem
 from pmme._inference.sampling import posterior_runs, sample_prior
-from pmme._inputs.chunks import is_chunked, read_chunked
-from pmme._inputs.observations import Observations, read_observations
+from pmme._inputs.observations import Observations
+from pmme._inputs.reading import read_data
 from pmme._inputs.support import settle_support
 from pmme._messages import check_choice
 from pmme._models import arguments, verdicts
@@ -195,9 +195,8 @@ class DensityModel(_Model[DensityFit]):
         smoothing: float | str = "auto",
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(
-            _read(w, None, error, data, None), support, knots, degree, smoothing, priors
-        )
+        observations = read_data({"w": w, "error": error}, data, support)
+        super().__init__(observations, support, knots, degree, smoothing, priors)
 
     def fit(self, method: str = "spline", *, bandwidth: float | str | None = None) -> DensityFit:
         """Estimate the density.
@@ -253,7 +252,8 @@ class RegressionModel(_Model[RegressionFit]):
         if y is None:
             raise ValueError("`y` is None. Give the response, or use `DensityModel` for X alone.")
         law, noise_sd = arguments.resolve_response(family, noise)
-        observations = _read(w, y, error, data, covariates)
+        columns = {"w": w, "y": y, "error": error, "covariates": covariates}
+        observations = read_data(columns, data, support, binary=family == "bernoulli")
         arguments.check_response(observations, law)
         super().__init__(observations, support, knots, degree, smoothing, priors, law, noise_sd)
 
@@ -282,11 +282,6 @@ class RegressionModel(_Model[RegressionFit]):
         if working is not None and method != "semiparametric":
             raise ValueError(f'`working_density` is for "semiparametric", not for {method!r}.')
         return self._fit(method, bandwidth, {"working_density": working})
-
-
-def _read(w: Any, y: Any, error: Any, data: Any, covariates: Any) -> Observations:
-    reader = read_chunked if is_chunked(w, y, data) else read_observations
-    return reader(w, y, error=error, data=data, covariates=covariates)
 
 
 def _solve_again(record: Record) -> Solution:
