@@ -1,4 +1,6 @@
 import json
+import os
+import stat
 from pathlib import Path
 
 import h5py
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from simulate import confounded_data
 
 import pmme
+from pmme._results.storage import FORMAT_VERSION
 
 X = np.linspace(-1, 1, 5)
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -97,7 +100,7 @@ def test_files_that_cannot_be_opened_are_explained(density_fit, tmp_path):
     density_fit.save(path)
     whole = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["pmme_format_version"] = 2
+        file.attrs["pmme_format_version"] = FORMAT_VERSION + 1
     with pytest.raises(ValueError, match=r"newer .* Upgrade pmme"):
         pmme.load(path)
     for content in (whole[: len(whole) // 2], whole[:-20], b"", b"w,y\n1,2\n"):
@@ -107,3 +110,56 @@ def test_files_that_cannot_be_opened_are_explained(density_fit, tmp_path):
     xr.Dataset({"a": ("b", [1])}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a pmme fit"):
         pmme.load(path)
+
+
+def move_the_support(file):
+    tree = json.loads(file.attrs["pmme_metadata"])
+    file.attrs["pmme_metadata"] = json.dumps(tree | {"support": [0.0, 7.0]})
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        move_the_support,
+        lambda file: file["fit.point"].write_direct(file["fit.point"][:] + 1),
+        lambda file: file.attrs.pop("pmme_checksum"),
+        lambda file: file.attrs.modify("pmme_format_version", 1),
+        lambda file: file.attrs.modify("pmme_format_version", 0),
+    ],
+)
+def test_damage_that_hdf5_cannot_see_is_refused(damage, density_fit, tmp_path):
+    density_fit.save(path := tmp_path / "fit.nc")
+    with h5py.File(path, "r+") as file:
+        damage(file)
+    with pytest.raises(ValueError, match="damaged"):
+        pmme.load(path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_saving_over_a_file_opens_it_to_nobody_new(mode, density_fit, tmp_path, monkeypatch):
+    path, plain = tmp_path / "fit.nc", tmp_path / "plain"
+    density_fit.save(path)
+    plain.touch()
+    assert path.stat().st_mode == plain.stat().st_mode
+    path.chmod(mode)
+    if os.geteuid() == 0:
+        os.chown(path, 1, 1)
+    os.utime(path, (0, 0))
+    before, to_netcdf, meanwhile = path.stat(), xr.Dataset.to_netcdf, []
+
+    def spy(self, target, **options):
+        to_netcdf(self, target, **options)
+        meanwhile.append(stat.S_IMODE(target.stat().st_mode))
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", spy)
+    density_fit.save(path)
+    after = path.stat()
+    assert (stat.S_IMODE(after.st_mode), meanwhile) == (mode, [0o600])
+    assert (after.st_uid, after.st_gid) == (before.st_uid, before.st_gid)
+    assert after.st_mtime > 0
+
+
+def test_only_a_file_is_replaced(density_fit, tmp_path):
+    with pytest.raises(OSError, match="Give a file's name"):
+        density_fit.save(tmp_path)
