@@ -1,5 +1,8 @@
 """Everything that differs between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1.x."""
 
+import importlib.metadata
+import importlib.util
+import re
 from typing import Any
 
 import arviz as az
@@ -7,10 +10,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmme._messages import warn
 from pmme._types import FloatArray
 
 _OLD_ARVIZ = az.__version__.startswith("0.")
 _OLD_PYMC = pm.__version__.startswith("5.")
+#: The oldest nutpie known to heed `maxdepth`, and the oldest that PyMC 6 accepts.
+_LEAST_NUTPIE = (0, 16, 8) if _OLD_PYMC else (0, 16, 10)
 
 
 def make_idata(groups: dict[str, xr.Dataset]) -> Any:
@@ -23,9 +29,41 @@ def pointwise_loo(idata: Any) -> FloatArray:
     return np.asarray(result.loo_i if _OLD_ARVIZ else result.elpd_i)
 
 
-def nutpie_options(options: dict[str, Any]) -> dict[str, Any]:
-    """PyMC 5 keeps `cores` from nutpie, so it has to be handed over separately."""
-    if not _OLD_PYMC or "cores" not in options:
-        return options
-    extra = {"cores": options["cores"], **options.get("nuts_sampler_kwargs", {})}
-    return options | {"nuts_sampler_kwargs": extra}
+def usable_nutpie() -> bool:
+    """pip checks nutpie's version only if it came with the `nutpie` extra."""
+    if importlib.util.find_spec("nutpie") is None:
+        return False
+    version = importlib.metadata.version("nutpie")
+    if tuple(map(int, re.findall(r"\d+", version)[:3])) >= _LEAST_NUTPIE:
+        return True
+    warn(
+        f"nutpie {version} is too old, so PyMC's own, slower sampler is used. Upgrade nutpie to "
+        f"{'.'.join(map(str, _LEAST_NUTPIE))} or later.",
+        UserWarning,
+    )
+    return False
+
+
+def unheeded_compilation(options: dict[str, Any]) -> set[str]:
+    """Name the options on how to compile that only PyMC's own sampler would follow."""
+    if _OLD_PYMC:
+        return {"compile_kwargs"} if options.get("compile_kwargs") else set()
+    modes = {
+        "backend": options.get("backend"),
+        "compile_kwargs": options.get("compile_kwargs", {}).get("mode"),
+    }
+    return {name for name, m in modes.items() if m and not re.search("(?i)numba|jax", str(m))}
+
+
+def nuts_arguments(sampler: str, nuts: dict[str, Any], cores: int | None) -> dict[str, Any]:
+    """Put each option of NUTS where `pm.sample` hands it to this sampler."""
+    nuts = dict(nuts)
+    arguments = {"target_accept": nuts.pop("target_accept")} if "target_accept" in nuts else {}
+    # PyMC 5 gives another sampler nothing from `nuts` but `target_accept`, and not `cores` either.
+    apart = _OLD_PYMC and sampler != "pymc"
+    if apart and sampler == "nutpie":
+        if "max_treedepth" in nuts:
+            nuts["maxdepth"] = nuts.pop("max_treedepth")
+        if cores is not None:
+            nuts["cores"] = cores
+    return arguments | ({"nuts_sampler_kwargs" if apart else "nuts": nuts} if nuts else {})

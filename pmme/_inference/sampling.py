@@ -1,6 +1,5 @@
 """NUTS on the PyMC model."""
 
-import importlib.util
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,20 +8,20 @@ import numpy as np
 import pymc as pm
 from tqdm import tqdm
 
-from pmme._compat import nutpie_options
 from pmme._graphs.families import from_shown
 from pmme._inference.bayes_model import noise_levels
 from pmme._inference.bootstrap import make_rng
+from pmme._inference.interrupts import sample_until_interrupted
 from pmme._inference.linalg import inverse_root
 from pmme._inference.mode import Mode
 from pmme._inference.problem import Problem
+from pmme._inference.sampler_options import SamplerOptions, read_options
 from pmme._inputs.support import reliability
 from pmme._messages import check_count
 from pmme._types import FloatArray, Seed
 
-#: Arguments of `pm.sample` that only PyMC's own sampler heeds.
-_OWN_SAMPLER = {"step", "init", "initvals", "trace", "callback", "mp_ctx"}
-_RESERVED = {"model", "var_names", "return_inferencedata"}
+#: R-hat splits a chain in two, and needs a variance from each half.
+_LEAST_DRAWS = 4
 #: Each `target_accept`, and how many iterations then go to a draw that is kept.
 _EFFORTS = [(0.9, 1), (0.99, 2), (0.997, 5)]
 
@@ -35,6 +34,7 @@ class Draws(NamedTuple):
     sample_stats: dict[str, Any]
     #: How they were drawn: "target_accept", "thinning" and "sampling_time", where they are known.
     attrs: dict[str, float]
+    interrupted: bool = False
 
 
 def posterior_runs(
@@ -51,32 +51,29 @@ def posterior_runs(
 ) -> Iterator[Draws]:
     """Sample with more and more effort, for as long as the caller asks for another run.
 
-    There is only one run if the user has set the sampler's steps.
+    There is only one run if the user has set the sampler's steps, or given a `trace` to fill. None
+    follows an interrupt, which is raised if it leaves too few draws.
     """
-    if reserved := _RESERVED & set(options):
-        raise TypeError(
-            f"`sample` sets {sorted(reserved)} itself. For full control, call "
-            "`pm.sample(model=model.pymc_model)`."
-        )
-    nutpie = importlib.util.find_spec("nutpie") and not _OWN_SAMPLER & set(options)
-    options = {
-        "draws": check_count("draws", draws, 4),
+    defaults = {
+        "draws": check_count("draws", draws, _LEAST_DRAWS),
         "tune": check_count("tune", tune, 1),
         "chains": check_count("chains", chains, 1),
         "random_seed": int(make_rng(random_seed).integers(2**31)),
         "progressbar": progressbar,
         "quiet": not progressbar,
-        "nuts_sampler": "nutpie" if nutpie else "pymc",
         "compute_convergence_checks": False,
-    } | options
-    if {"step", "nuts", "target_accept"} & set(options):
-        yield _run(problem, model, options, 1)
+    }
+    chosen = read_options(defaults | options)
+    if chosen.sets_steps:
+        yield _run(problem, model, chosen, 1)
         return
     for attempt, (target, thin) in enumerate(_EFFORTS[_looks_hard(problem, mode) :]):
         if attempt and progressbar:
             tqdm.write("The diagnostics fell short. Sampling again, with shorter steps.")
-        effort = {"target_accept": target, "draws": draws * thin, "tune": tune * min(thin, 2)}
-        yield _run(problem, model, options | effort, thin)
+        effort = chosen.with_effort(target, draws * thin, tune * min(thin, 2))
+        yield (sampled := _run(problem, model, effort, thin))
+        if sampled.interrupted or "trace" in chosen.general:
+            return
 
 
 def _looks_hard(problem: Problem, mode: Mode) -> bool:
@@ -90,32 +87,30 @@ def _looks_hard(problem: Problem, mode: Mode) -> bool:
     return bool(errors.max() > 2.5 or reliability(problem.data) < 0.5)
 
 
-def _run(problem: Problem, model: pm.Model, options: dict[str, Any], thin: int) -> Draws:
+def _run(problem: Problem, model: pm.Model, options: SamplerOptions, thin: int) -> Draws:
     with warnings.catch_warnings():
         # NumPy's BLAS does the work that matters, whether or not PyTensor has found one.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        idata = pm.sample(
-            model=model,
-            var_names=[rv.name for rv in model.free_RVs],
-            **(nutpie_options(options) if options["nuts_sampler"] == "nutpie" else options),
-        )
-    values = {rv.name: idata.posterior[rv.name].to_numpy()[:, ::thin] for rv in model.free_RVs}
+        # ArviZ takes a run that was interrupted early for one with its axes swapped.
+        warnings.filterwarnings("ignore", "Found chain dimension to be longer|More chains")
+        run = sample_until_interrupted(model, options.arguments(), _LEAST_DRAWS * thin)
+    values = {rv.name: run.posterior[rv.name].to_numpy()[:, ::thin] for rv in model.free_RVs}
     stats = {
         str(name): array.to_numpy()[:, ::thin]
-        for name, array in idata.sample_stats.data_vars.items()
+        for name, array in run.sample_stats.data_vars.items()
         if array.dims == ("chain", "draw") and array.dtype.kind in "biuf"
     }
     if "diverging" in stats:
         # Thinning must not hide a divergence.
-        windows = idata.sample_stats["diverging"].coarsen(draw=thin, boundary="pad")
+        windows = run.sample_stats["diverging"].coarsen(draw=thin, boundary="pad")
         stats["diverging"] = windows.sum().to_numpy() > 0
     attrs = {
-        "target_accept": options.get("target_accept"),
+        "target_accept": options.nuts.get("target_accept"),
         "thinning": thin,
-        "sampling_time": idata.posterior.attrs.get("sampling_time"),
+        "sampling_time": run.posterior.attrs.get("sampling_time"),
     }
     known = {name: float(value) for name, value in attrs.items() if value is not None}
-    return Draws(*_assemble(problem, values), stats, known)
+    return Draws(*_assemble(problem, values), stats, known, run.interrupted)
 
 
 def sample_prior(problem: Problem, model: pm.Model, draws: int, rng: np.random.Generator) -> Draws:

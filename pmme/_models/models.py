@@ -90,10 +90,14 @@ class _Model(Generic[FitType]):
     ) -> FitType:
         """Fit the Bayesian spline by NUTS, with nutpie if it is installed.
 
-        Other arguments go to `pm.sample`. Unless `target_accept` is among them, a full-length run
-        that fails its diagnostics is repeated, at most twice, with shorter steps and thinning.
-        `idata_kwargs={"log_likelihood": True}` asks for the pointwise log-likelihood however
-        large it is.
+        Other arguments go to `pm.sample`. Options of NUTS, such as `max_treedepth`, may be given
+        directly or in `nuts={...}`. Unless `target_accept`, `step` or `trace` is given, a
+        full-length run that fails its diagnostics is repeated, at most twice, with shorter steps
+        and thinning. `idata_kwargs={"log_likelihood": True}` asks for the pointwise log-likelihood
+        however large it is.
+
+        An interrupt stops all sampling. The fit then has the draws so far, with a warning. If
+        there are none, `KeyboardInterrupt` is raised.
 
         Returns
         -------
@@ -114,11 +118,9 @@ class _Model(Generic[FitType]):
             progressbar=progressbar,
             **kwargs | ({"idata_kwargs": extras} if extras else {}),
         )
-        for sampled in runs:
-            record = verdicts.judge_sampler(self._splines.record_draws(sampled))
-            # A short run is a trial, and is not worth repeating.
-            if record.converged or chains < 2 or draws * chains < 4 * verdicts.MIN_ESS:
-                break
+        # A short run is a trial, and is not worth repeating.
+        repeat = chains > 1 and draws * chains >= 4 * verdicts.MIN_ESS
+        sampled, record = verdicts.settle_runs(runs, self._splines.record_draws, repeat)
         if pointwise is not None:
             record = replace(record, options=record.options | {"log_likelihood": bool(pointwise)})
         verdicts.warn_if_unmixed(record)

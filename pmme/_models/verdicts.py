@@ -1,11 +1,13 @@
 """Judge whether a fit can be relied on, and warn with a remedy when it cannot."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pmme._graphs.families import FlexibleGaussian
 from pmme._inference.pooling import comb_share
+from pmme._inference.sampling import Draws
 from pmme._inputs.observations import Observations
 from pmme._inputs.support import reliability
 from pmme._messages import ConvergenceWarning, warn
@@ -74,6 +76,31 @@ def warn_if_noise_misfits(splines: Splines, point: FloatArray) -> None:
             'not fit. Use `noise="auto"` or `family="negative_binomial"`, transform `y`, or '
             "rely on the default `model.fit()`, which guards against this."
         )
+
+
+def settle_runs(
+    runs: Iterator[Draws], record_draws: Callable[[Draws], Record], repeat: bool
+) -> tuple[Draws, Record]:
+    """Take runs until one converges, they end, or the user interrupts. Give the one to keep."""
+    kept = next(runs)
+    record, interrupted = judge_sampler(record_draws(kept)), kept.interrupted
+    try:
+        while repeat and not record.converged and (again := next(runs, None)):
+            judged, interrupted = judge_sampler(record_draws(again)), again.interrupted
+            # A whole run is worth more than part of one, unless that part is enough.
+            if judged.converged or not interrupted:
+                kept, record = again, judged
+    except KeyboardInterrupt:
+        interrupted = True
+    if interrupted:
+        chains, draws = kept.coefficients.shape[:2]
+        source = "that were drawn by then" if kept.interrupted else "from the last whole run"
+        warn(
+            f"Sampling was interrupted. The fit has {chains} chain(s) of {draws} draws {source}. "
+            "Call `sample` again to let it finish.",
+            ConvergenceWarning,
+        )
+    return kept, record
 
 
 def judge_sampler(record: Record) -> Record:
