@@ -157,6 +157,8 @@ class LogSpline(pm.Continuous):
         return mean if rv_size_is_none(size) else pt.full(size, mean)
 
 
+# PyMC has no public way to register this. Its `default_transform` argument would serve a named
+# variable, but a mixture of these would then be sampled with no transform.
 @_default_transform.register(LogSplineRV)
 def _interval_transform(op: LogSplineRV, rv: Tensor) -> Interval:
     return Interval(bounds_fn=_bounds)
