@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= auto
+LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-lowest lint notebooks
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.tools
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile
+
+# Test the lowest versions that pyproject.toml allows. PYTHON should be the oldest too, 3.11.
+test-lowest: $(LOWEST)/.lowest
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -n $(WORKERS) --dist loadfile $(TESTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -29,4 +34,13 @@ $(VENV)/.package: pyproject.toml | $(BIN)/python
 
 $(VENV)/.tools: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	touch $@
+
+# The test tools have no lower bounds, so they come second, and leave the rest as it is.
+$(LOWEST)/.lowest: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct \
+		--requirements pyproject.toml --extra nutpie --extra dask
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --editable ".[test]"
 	touch $@
