@@ -15,12 +15,12 @@ from joblib import Parallel, delayed
 from scipy import stats
 from tqdm import tqdm
 
-from pmme._inference.bayes_model import build_pymc_model
-from pmme._inference.cells import row_cells
-from pmme._inference.mode import climb
-from pmme._inference.problem import build_problem
-from pmme._inference.sampling import posterior_runs, sample_prior
-from pmme._models.splines import Splines
+from pmme._api.splines import Splines
+from pmme._bayesian.model import build_pymc_model
+from pmme._bayesian.sampling import posterior_runs, sample_prior
+from pmme._frequentist.mode import climb
+from pmme._model.problem import build_problem
+from pmme._model.units import row_cells
 from pmme._results import implied
 from pmme._results.idata import parameter_group
 

@@ -3,11 +3,11 @@
 from importlib.metadata import version as _version
 
 from pmme import datasets
-from pmme._graphs.blocks import LogSpline, bspline
-from pmme._inputs.laws import Laplace, Normal, StudentT, Uniform
-from pmme._inputs.reference import reference_error
+from pmme._api.models import DensityModel, RegressionModel, load
+from pmme._bayesian.blocks import LogSpline, bspline
 from pmme._messages import ConvergenceWarning, DataWarning
-from pmme._models.models import DensityModel, RegressionModel, load
+from pmme._model.measurement.laws import Laplace, Normal, StudentT, Uniform
+from pmme._model.measurement.reference import reference_error
 from pmme._results.compare import compare, plot
 
 __version__ = _version("pmme")

@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from pmme._inputs.observations import read_observations
+from pmme._model.measurement.laws import resolve_error
+
 GRID = np.linspace(0.1, 0.9, 33)
 
 
@@ -41,3 +44,9 @@ def standard_errors(fit, x):
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
+
+
+def read(w, y=None, *, error, **arguments):
+    """Read data as a model does, but leave the support alone."""
+    law = resolve_error(error)
+    return read_observations(w, y, law=law, columns=law._columns(), **arguments)

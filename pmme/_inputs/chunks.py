@@ -9,7 +9,6 @@ import pandas as pd
 
 from pmme._inputs.codes import Ends, find_codes, warn_codes
 from pmme._inputs.columns import Reader, describe
-from pmme._inputs.errors import Errors
 from pmme._inputs.gathering import check_shuffled_together, is_frame, partitions, shuffles
 from pmme._inputs.observations import (
     SKETCH_ROWS,
@@ -19,8 +18,8 @@ from pmme._inputs.observations import (
     spread_rows,
     warn_missing,
 )
-from pmme._inputs.support import IMPROBABLE, Support, reach_probability
-from pmme._types import FloatArray
+from pmme._inputs.readings import Readings
+from pmme._types import BoolArray, FloatArray
 
 _ARGUMENTS = ("w", "y")
 
@@ -50,36 +49,34 @@ class Block(NamedTuple):
 class Chunks:
     """Rows with a missing value or one of its column's `codes` are passed over.
 
-    So are any out of reach of `support`.
+    So are any that `unwanted` marks.
     """
 
     blocks: list[Block]
     codes: list[list[float]]
     size: int
     extremes: FloatArray
-    support: Support | None = None
+    unwanted: Callable[[Observations], BoolArray] | None = None
 
     def map(self, function: Callable[[Observations], Any], like: Observations) -> list[Any]:
         """Apply a function to each chunk, as observations with the error law of `like`."""
-        errors, codes, support = like.errors, self.codes, self.support
+        law, codes, unwanted = like.law, self.codes, self.unwanted
 
         def visit(table: pd.DataFrame, _: int) -> Any:
-            chunk = _observe(table[~_gaps(table, codes).any(axis=0)], errors)
-            if support is not None:
-                chunk = chunk.take(reach_probability(chunk, support) >= IMPROBABLE)
-            return function(chunk)
+            chunk = _observe(table[~_gaps(table, codes).any(axis=0)], law)
+            return function(chunk.take(~unwanted(chunk)) if unwanted else chunk)
 
         return _visit(self.blocks, visit)
 
-    def within(self, support: Support, left_out: int) -> "Chunks":
-        return replace(self, support=support, size=self.size - left_out)
+    def without(self, unwanted: Callable[[Observations], BoolArray], left_out: int) -> "Chunks":
+        return replace(self, unwanted=unwanted, size=self.size - left_out)
 
 
 class RowsChangedError(ValueError):
     """Computing a chunk again gave other rows."""
 
 
-def read_chunked(columns: list[Any], table: Any, errors: Errors, ends: Ends) -> Observations | None:
+def read_chunked(columns: list[Any], table: Any, law: Any, ends: Ends) -> Observations | None:
     """Take a sketch of the rows, from which the support, the knots and the bins are chosen.
 
     `columns` are `w` and perhaps `y`, and `table` is the Dask DataFrame that has them, if one does.
@@ -104,17 +101,17 @@ def read_chunked(columns: list[Any], table: Any, errors: Errors, ends: Ends) -> 
     # sample of a merge, Dask is asked to keep these columns, which also spares it the shuffle.
     if not shuffles(sources[0]):
         try:
-            return _survey(chunks, names, errors, ends)
+            return _survey(chunks, names, law, ends)
         except RowsChangedError:
             pass
-    return _survey(dask.persist(*chunks, optimize_graph=False), names, errors, ends)
+    return _survey(dask.persist(*chunks, optimize_graph=False), names, law, ends)
 
 
 def _pair(names: list[Any], *pieces: Any) -> list[Any]:
     return [pieces[0][name] for name in names] if pieces[0].ndim == 2 else list(pieces)
 
 
-def _survey(chunks: Any, names: list[Any], errors: Errors, ends: Ends) -> Observations | None:
+def _survey(chunks: Any, names: list[Any], law: Any, ends: Ends) -> Observations | None:
     import dask
 
     prints = dask.compute(*map(dask.delayed(_fingerprint), chunks), optimize_graph=False)
@@ -152,7 +149,7 @@ def _survey(chunks: Any, names: list[Any], errors: Errors, ends: Ends) -> Observ
         warn_missing(missing.index, total, " or ".join(f"`{name}`" for name in culprits))
     w = extremes["w"].to_numpy()
     return replace(
-        _observe(sketch, errors),
+        _observe(sketch, law),
         w_name=str(names[0] or "W"),
         y_name=str(names[1] or "Y") if names[1:] else "Y",
         missing=len(missing),
@@ -199,6 +196,7 @@ def _gaps(table: pd.DataFrame, codes: list[list[float]]) -> Any:
     return np.array([np.isnan(c) | np.isin(c, own) for c, own in zip(columns, codes, strict=True)])
 
 
-def _observe(table: pd.DataFrame, errors: Errors) -> Observations:
+def _observe(table: pd.DataFrame, law: Any) -> Observations:
     y = table["y"].to_numpy() if "y" in table else None
-    return Observations(table["w"].to_numpy(), errors, table.index, y=y)
+    readings = Readings(table["w"].to_numpy()[:, None], ["w"], table.index)
+    return Observations(law._measure(readings), table.index, y=y, law=law)

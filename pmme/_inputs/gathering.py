@@ -2,13 +2,11 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from pmme._inputs.columns import check_table, column_names, has_column, look_up
-from pmme._inputs.laws import ErrorLaw
 from pmme._inputs.observations import MIN_ROWS
-from pmme._inputs.replicates import MAX_REPLICATES
+from pmme._inputs.readings import MAX_REPLICATES
 
 #: How Dask names the output of a shuffle, which merges and `set_index` also make.
 _SHUFFLE = re.compile(r"((disk|task|simple|p2p)shuffle|hashjoinp2p)-[0-9a-f]+")
@@ -29,7 +27,7 @@ def is_frame(source: Any) -> bool:
 def gather(arguments: dict[str, Any], data: Any) -> tuple[dict[str, Any], Any]:
     """Give the arguments and `data` with whatever they need from Dask in memory.
 
-    An argument may hold column names and collections at any depth of lists, dicts and error laws.
+    An argument may hold column names and collections at any depth of lists and dicts.
     """
     leaves: list[tuple[str, Any]] = []
     for argument, source in arguments.items():
@@ -62,9 +60,6 @@ def gather(arguments: dict[str, Any], data: Any) -> tuple[dict[str, Any], Any]:
 
 
 def _map_leaves(source: Any, function: Callable[..., Any]) -> Any:
-    if isinstance(source, ErrorLaw):
-        sd = _map_leaves(source.sd, function)
-        return source if sd is source.sd or sd is None else replace(source, sd=sd)
     if isinstance(source, dict):
         return {name: _map_leaves(item, function) for name, item in source.items()}
     if isinstance(source, list | tuple) and not _holds_values(source):

@@ -9,8 +9,7 @@ import pandas as pd
 from pmme._inputs.codes import Ends, find_codes, warn_codes
 from pmme._inputs.columns import Reader, describe
 from pmme._inputs.covariates import Coding, check_rank, choose_coding, is_categorical
-from pmme._inputs.errors import Errors, collapse, read_error
-from pmme._inputs.replicates import MAX_REPLICATES, Replicates, warn_if_unlike
+from pmme._inputs.readings import MAX_REPLICATES, Readings, warn_if_unlike
 from pmme._inputs.responses import read_response
 from pmme._messages import name_rows, warn
 from pmme._types import FloatArray, IntArray
@@ -22,35 +21,40 @@ EXTREME_ROWS = 20
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """`w` is each row's mean reading, and `rows` holds the user's labels for the rows in use.
+    """`measurement` has the readings with their law, and `rows` the user's labels for the rows.
 
+    `law` makes a measurement from `Readings`. Those are kept as `source` if it needs all of them.
     For chunked data only a sketch of the rows is held, and `chunks` reaches all of them.
     `y_event` is the level that a `y` of 1 stands for, if the response was given as labels.
     """
 
-    w: FloatArray
-    errors: Errors
+    measurement: Any
     rows: pd.Index
     w_name: str = "W"
     y: FloatArray | None = None
     y_name: str = "Y"
     covariates: FloatArray | None = None
     coding: Coding | None = None
-    replicates: Replicates | None = None
     missing: int = 0
     set_aside: int = 0
     chunks: Any = None
     y_event: str | None = None
+    law: Any = None
+    source: Readings | None = None
+
+    @property
+    def w(self) -> FloatArray:
+        return self.measurement.w
 
     @property
     def size(self) -> int:
-        return self.chunks.size if self.chunks else len(self.w)
+        return self.chunks.size if self.chunks else len(self.rows)
 
     def take(self, rows: Any) -> "Observations":
         return replace(
             self,
-            w=self.w[rows],
-            errors=self.errors.take(rows),
+            measurement=self.measurement.take(rows),
+            source=None,
             rows=self.rows[rows],
             y=None if self.y is None else self.y[rows],
             covariates=None if self.covariates is None else self.covariates[rows],
@@ -63,19 +67,14 @@ class Observations:
             coding, matrix = data.coding.drop_unused(data.covariates)
             check_rank(matrix, coding.labels)
             data = replace(data, covariates=matrix, coding=coding)
-        if not self.replicates:
+        if self.source is None:
             return data
-        shifts = self.replicates.shifts
-        readings = self.replicates.readings[~unwanted] + list(shifts.values())
-        errors = data.errors
-        if self.replicates.gave_sd:
-            errors = replace(errors, sd=np.array(np.nan), evidence=None)
-        means, errors, replicates = _average(list(readings.T), list(shifts), errors)
-        return replace(data, w=means, errors=errors, replicates=replicates)
+        source = self.source.take(~unwanted)
+        return replace(data, measurement=self.law._measure(source), source=source)
 
     def sketch(self, size: int = SKETCH_ROWS) -> "Observations":
         """Keep enough rows to set scales and draw plots from."""
-        return self.take(spread_rows(len(self.w), size)) if len(self.w) > size else self
+        return self.take(spread_rows(len(self.rows), size)) if len(self.rows) > size else self
 
 
 def spread_rows(total: int, size: int) -> IntArray:
@@ -97,7 +96,8 @@ def read_observations(
     w: Any,
     y: Any = None,
     *,
-    error: Any,
+    law: Any,
+    columns: dict[str, Any] | None = None,
     data: Any = None,
     covariates: Any = None,
     binary: bool = False,
@@ -105,7 +105,8 @@ def read_observations(
 ) -> Observations:
     """Check the user's arguments, and drop the rows that have a missing value.
 
-    A `binary` response may be given as labels. `ends` are those of the user's support.
+    `columns` are the law's arguments that have a value for each row. A `binary` response may be
+    given as labels. `ends` are those of the user's support.
     """
     reader = Reader(data)
     w_columns = reader.columns("w", w)
@@ -116,7 +117,7 @@ def read_observations(
         )
     y_column = None if y is None else reader.column("y", y)
     z_columns = [] if covariates is None else reader.columns("covariates", covariates)
-    errors = read_error(error, reader)
+    extras = {n: reader.numbers(n, reader.column(n, v)) for n, v in (columns or {}).items()}
     readings = read_numbers("w", w_columns, reader, ends)
     response = event = None
     if y_column is not None:
@@ -132,8 +133,7 @@ def read_observations(
     gaps = {"`w`": np.logical_and.reduce([np.isnan(column) for column in readings])}
     if response is not None:
         gaps["`y`"] = np.isnan(response)
-    if errors.sd.ndim:
-        gaps["the error `sd`"] = np.isnan(errors.sd)
+    gaps |= {f"the error `{name}`": np.isnan(values) for name, values in extras.items()}
     if z_columns:
         gaps["`covariates`"] = np.logical_or.reduce([c.isna().to_numpy() for c in z_columns])
     missing = np.logical_or.reduce(list(gaps.values()))
@@ -151,22 +151,24 @@ def read_observations(
     if len(set(names)) < len(names):
         names = [f"{name} ({k + 1})" for k, name in enumerate(names)]
     warn_if_unlike(readings, names)
-    means, errors, replicates = _average([r[kept] for r in readings], names, errors.take(kept))
+    values = np.column_stack(readings) if readings[1:] else readings[0][:, None]
+    source = Readings(values, names, reader.rows, extras).take(kept)
+    measurement = law._measure(source)
     if missing.any():
         culprits = " or ".join(name for name, gap in gaps.items() if gap.any())
         warn_missing(reader.rows[missing], len(missing), culprits)
     return Observations(
-        w=means,
-        errors=errors,
-        rows=reader.rows[kept],
+        measurement,
+        source.rows,
         w_name=_join(names) if w_columns[0].name else "W",
         y=None if response is None else response[kept],
         y_name="Y" if y_column is None else str(y_column.name or "Y"),
         covariates=matrix,
         coding=coding,
-        replicates=replicates,
         missing=int(missing.sum()),
         y_event=event,
+        law=law,
+        source=source if readings[1:] else None,
     )
 
 
@@ -182,34 +184,6 @@ def read_numbers(
             warn_codes(describe(argument, column), values[coded], reader.rows[coded], ends)
             values[coded] = np.nan
     return arrays
-
-
-def _average(
-    readings: list[FloatArray], names: list[str], errors: Errors
-) -> tuple[FloatArray, Errors, Replicates | None]:
-    """Reduce each row to its mean reading, and estimate the error sd if it was left out."""
-    errors = replace(errors, sd=collapse(errors.sd))
-    unknown = bool(np.isnan(errors.sd).all())
-    if len(readings) == 1:
-        if unknown:
-            raise ValueError(
-                "The error sd is unknown, and one reading a row cannot reveal it. Give `error`, "
-                "as in `error=pmme.Normal(sd=0.3)`, or give `w` replicate columns."
-            )
-        return readings[0], errors, None
-
-    replicates = Replicates.align(np.column_stack(readings), names)
-    if unknown:
-        replicates, evidence = replace(replicates, gave_sd=True), replicates.evidence()
-        errors = replace(errors, sd=np.array(evidence.sd), evidence=evidence)
-        if evidence.sd <= 1e-12 * np.abs(replicates.means).max():
-            errors = replace(errors, sd=np.array(0.0), evidence=None)
-            replicates = replace(replicates, gave_sd=False)
-            warn(
-                "The replicates in `w` agree exactly, so the error sd is taken to be 0. Check "
-                "that they are separate readings, not copies of one column."
-            )
-    return replicates.means, replace(errors, count=collapse(replicates.counts)), replicates
 
 
 def _join(names: list[str]) -> str:

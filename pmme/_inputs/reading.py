@@ -6,37 +6,31 @@ import numpy as np
 
 from pmme._inputs.chunks import read_chunked
 from pmme._inputs.codes import Ends
-from pmme._inputs.columns import Reader, check_table, look_up
-from pmme._inputs.errors import read_error
+from pmme._inputs.columns import check_table, look_up
 from pmme._inputs.gathering import gather, is_frame, is_lazy
 from pmme._inputs.observations import Observations, read_observations
-from pmme._inputs.support import check_ends
-from pmme._messages import is_number
 
 
 def read_data(
-    arguments: dict[str, Any], data: Any, support: Any = None, binary: bool = False
+    arguments: dict[str, Any], law: Any, data: Any, ends: Ends, binary: bool = False
 ) -> Observations:
     """Read `arguments`, which are those of `read_observations` that may have a value a row."""
-    ends = check_ends(support)
-    if chunked := _try_chunks(arguments, check_table(data), ends):
+    if law._binnable and (chunked := _try_chunks(arguments, law, check_table(data), ends)):
         return chunked
-    arguments, data = gather(arguments, data)
-    return read_observations(**arguments, data=data, binary=binary, ends=ends)
+    arguments, data = gather(arguments | {"columns": law._columns()}, data)
+    return read_observations(**arguments, law=law, data=data, binary=binary, ends=ends)
 
 
-def _try_chunks(arguments: dict[str, Any], data: Any, ends: Ends) -> Observations | None:
-    """Leave the data in Dask if they can be binned: one numeric `w` and `y`, and one known law."""
+def _try_chunks(arguments: dict[str, Any], law: Any, data: Any, ends: Ends) -> Observations | None:
+    """Leave the data in Dask if they can be binned: one numeric `w` and `y`."""
     given = {name: value for name, value in arguments.items() if value is not None}
-    error = given.pop("error", None)
-    known = hasattr(error, "dist") or is_number(getattr(error, "sd", error))
-    if not known or list(given) not in (["w"], ["w", "y"]):
+    if list(given) not in (["w"], ["w", "y"]):
         return None
     columns = [look_up(k, v, data) if isinstance(v, str) else v for k, v in given.items()]
     if not all(map(_is_numeric_column, columns)) or len(set(map(is_frame, columns))) > 1:
         return None
     by_name = is_frame(data) and all(isinstance(value, str) for value in given.values())
-    return read_chunked(columns, data if by_name else None, read_error(error, Reader()), ends)
+    return read_chunked(columns, data if by_name else None, law, ends)
 
 
 def _is_numeric_column(source: Any) -> bool:

@@ -10,10 +10,10 @@ from pytensor import grad
 from scipy import special
 from scipy.interpolate import BSpline
 
-from pmme._graphs.density import log_normalise
-from pmme._graphs.evaluate import numeric
-from pmme._graphs.families import Family
-from pmme._inference.linalg import square_root
+from pmme._model.outcome import Family
+from pmme._numerics.evaluate import numeric
+from pmme._numerics.linalg import square_root
+from pmme._numerics.logs import log_normalise
 from pmme._results.record import POSTERIOR, Record
 from pmme._types import FloatArray, Tensor
 

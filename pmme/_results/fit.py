@@ -14,9 +14,9 @@ from matplotlib.axes import Axes
 from scipy.integrate import cumulative_simpson
 
 from pmme._compat import pointwise_loo
-from pmme._inference.bootstrap import Resample, make_rng, run_bootstrap
 from pmme._inputs.columns import as_points, check_probability
 from pmme._messages import ConvergenceWarning, warn
+from pmme._numerics.resampling import Resample, make_rng, run_bootstrap
 from pmme._results import plots, storage
 from pmme._results.curves import Curve, DensityCurve, MeanCurve
 from pmme._results.idata import MAX_POINTWISE, build_idata, predictive_idata

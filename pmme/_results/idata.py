@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from pmme._compat import make_idata
-from pmme._graphs.families import shown_name, to_shown
-from pmme._inference.bayes_model import GRID
-from pmme._inference.threads import one_blas_thread
 from pmme._messages import check_count
+from pmme._numerics.threads import one_blas_thread
 from pmme._results.curves import DensityCurve, MeanCurve, coefficient_draws
 from pmme._results.implied import row_log_likelihood, simulate
 from pmme._results.record import Record
+from pmme._splines.grid import REPORTED
 from pmme._types import FloatArray
 
 #: The largest draws-by-rows array that is built without being asked for: 400 MB.
@@ -38,24 +37,27 @@ def scalar_draws(record: Record, draws: FloatArray) -> dict[str, FloatArray]:
     The mixture's other parameters are left out. Many values of them make nearly the same law.
     """
     parts, density = record.split(draws), DensityCurve(record)
-    weights = density.values(GRID)
+    weights = density.values(REPORTED)
     result = {}
-    for name in record.spec.family.parameters if record.spec.family else ():
-        if name in parts and name != shown_name(name):
+    for name, parameter in record.spec.noise_parameters.items():
+        if name in parts and parameter.is_log:
             basis = record.parts[name].basis
-            average = np.ones(1) if basis is None else weights @ basis.design(GRID) / weights.sum()
-            result[shown_name(name)] = to_shown(name, parts[name] @ average, record.scales.y_scale)
+            average = (
+                np.ones(1) if basis is None else weights @ basis.design(REPORTED) / weights.sum()
+            )
+            values = parameter.to_shown(parts[name] @ average, record.scales.y_scale)
+            result[parameter.name_shown(name)] = values
     return result
 
 
 def parameter_group(record: Record, draws: FloatArray) -> xr.Dataset:
     """Give the quantities of interest for each of `draws`, which is chains by draws by values."""
     variables: dict[str, Any] = {}
-    coords = {"x": record.spec.support.from_unit(GRID)}
+    coords = {"x": record.spec.support.from_unit(REPORTED)}
     curves = {"curve": MeanCurve(record)} if record.spec.family else {}
     densities = {"density": DensityCurve(record)} if record.is_spline or not curves else {}
     for name, curve in (curves | densities).items():
-        values = curve.link(curve.linear(curve.columns(draws), GRID))
+        values = curve.link(curve.linear(curve.columns(draws), REPORTED))
         variables[name] = ((*_SAMPLE, "x"), values.T.reshape(*draws.shape[:2], -1))
     if record.data.coding:
         coords["covariate"] = np.array(record.data.coding.labels)
@@ -64,7 +66,7 @@ def parameter_group(record: Record, draws: FloatArray) -> xr.Dataset:
 
     scalars = scalar_draws(record, draws) | record.scalars
     if "error_sd_z" in scalars:
-        errors = record.data.errors
+        errors = record.data.measurement
         scalars["error_sd"] = errors.sd * np.exp(errors.log_sd_error * scalars.pop("error_sd_z"))
     variables |= {name: (_SAMPLE, values) for name, values in scalars.items()}
     return _dataset(record, variables, coords)

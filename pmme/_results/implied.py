@@ -5,47 +5,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmme._basis import cell_centres
-from pmme._graphs import likelihood, moments
-from pmme._graphs.evaluate import numeric
-from pmme._graphs.likelihood import Design
-from pmme._inference.problem import build_design, build_problem
-from pmme._inputs.binning import cell_kernel
+from pmme._model import moments
+from pmme._model.design import Design
+from pmme._model.estimated_sd import blend_kernels, kernels_by_error_sd
+from pmme._model.objective import batch_log_likelihood
+from pmme._model.problem import build_design, build_problem
+from pmme._model.simulation import conditionals, draw_readings, draw_response
+from pmme._numerics.evaluate import numeric
 from pmme._results.curves import DensityCurve, MeanCurve
 from pmme._results.record import Record
+from pmme._splines.grid import Grid, cell_centres
 from pmme._types import FloatArray
 
-_NODES = cell_centres(200)
+_CELLS = 200
 
-_log_likelihood = numeric(likelihood.log_likelihood)
-_blend_kernels = numeric(likelihood.blend_kernels)
-_conditionals = numeric(likelihood.conditionals)
+_blend_kernels = numeric(blend_kernels)
 _moments_given_x = numeric(moments.moments_given_x)
 
 
-def _design(record: Record, nodes: FloatArray, blur: float = 0.0) -> Design:
-    columns = {name: part.basis and part.basis.design(nodes) for name, part in record.parts.items()}
-    return build_design(record.spec, record.scales, nodes, columns, blur)
+def fitted_design(record: Record, grid: Grid) -> Design:
+    """Give the model on any grid, for the record's B-spline coefficients."""
+    splines = {name: (part.basis, np.eye(part.size)) for name, part in record.parts.items()}
+    return build_design(record.spec, record.data.measurement, record.scales, grid, splines)
 
 
 def row_log_likelihood(record: Record, draws: FloatArray) -> FloatArray:
     """Give the log density of each row's (w, y), in the user's units, for each draw."""
     problem = build_problem(record.spec, record.data, scales=record.scales)
-    cells, design = problem.cells, _design(record, problem.nodes, problem.cells.y_blur)
-    vectors, z = draws.reshape(-1, draws.shape[-1]), record.scalars.get("error_sd_z")
-    if z is not None:
-        kernels = cells.kernels_by_error_sd(record.data.errors.log_sd_error)
-    values, start, first = np.empty((len(vectors), len(cells.counts))), 0, 0
-    for batch in cells.batches:
-        if z is not None:
-            own = np.ascontiguousarray(kernels[:, first : first + len(batch.kernel)])
+    units, z = problem.units, record.scalars.get("error_sd_z")
+    design = fitted_design(record, units.grid)._replace(constants=problem.design.constants)
+    vectors = draws.reshape(-1, draws.shape[-1])
+    values = np.empty((len(vectors), len(units.counts)))
+    stacks = [] if z is None else kernels_by_error_sd(units, units.slices)
+    for place, (batch, rows) in enumerate(zip(units.batches, units.slices, strict=True)):
         for k, vector in enumerate(vectors):
             if z is not None:
-                batch = batch._replace(kernel=_blend_kernels(own, np.asarray(z.flat[k])))
-            values[k, start : start + len(batch.counts)] = _log_likelihood(
-                design, record.split(vector), batch
-            )
-        start, first = start + len(batch.counts), first + len(batch.kernel)
+                batch = batch._replace(kernel=_blend_kernels(stacks[place], np.asarray(z.flat[k])))
+            values[k, rows] = batch_log_likelihood(design, record.split(vector), batch)
     return problem.to_rows(values).reshape(*draws.shape[:-1], -1)
 
 
@@ -53,29 +49,23 @@ def simulate(
     record: Record, draws: FloatArray, error_sd_z: FloatArray, rng: np.random.Generator
 ) -> dict[str, FloatArray]:
     """Draw a new X, then W and Y, for every row and each row of `draws`."""
-    data, scales, family = record.data, record.scales, record.spec.family
-    design, covariates, size = _design(record, _NODES), scales.apply(data).covariates, len(data.w)
-    w, y, rows = np.empty((len(draws), size)), np.empty((len(draws), size)), np.arange(size)
-    for k, vector in enumerate(draws):
-        log_prior, components = _conditionals(design, record.split(vector), covariates)
-        cumulative, chance = np.cumsum(np.exp(log_prior), axis=1)[:, :-1], rng.random(size)
-        if covariates is None:
-            node = np.searchsorted(cumulative[0], chance)
-        else:
-            node = (cumulative < chance[:, None]).sum(axis=1)
-        x = scales.support.from_unit((node + rng.random(size)) / len(_NODES))
-        error = data.errors.ppf(rng.random(size)) * np.exp(data.errors.log_sd_error * error_sd_z[k])
-        w[k] = x + error + data.errors.bias
-        if family is None:
-            continue
-        chance = rng.random(size)
-        for component in components:
-            at = {
-                n: np.broadcast_to(v, (size, len(_NODES)))[rows, node] for n, v in component.items()
-            }
-            y[k] = np.where(chance >= 0, family.draw(at, rng), y[k])
-            chance -= np.exp(at.get("log_share", 0.0))
-    return {"w": w} if family is None else {"w": w, "y": scales.y_shift + scales.y_scale * y}
+    measurement, scales, grid = (
+        record.data.measurement,
+        record.scales,
+        Grid(record.spec.support, _CELLS),
+    )
+    design, covariates = fitted_design(record, grid), scales.covariates(record.data)
+    size, replicates = measurement.readings.shape
+    w, y = np.empty((2, len(draws), size))
+    for k, coefficients in enumerate(map(record.split, draws)):
+        _, population, components = conditionals(design, coefficients, covariates)
+        own = measurement.scaled(np.exp(measurement.log_sd_error * error_sd_z[k]))
+        uniform = rng.random((size, 1 + replicates))
+        drawn, cell = draw_readings(own, design, coefficients, grid, population, uniform)
+        w[k] = drawn.w
+        if design.family:
+            y[k] = scales.y_shift + scales.y_scale * draw_response(design, components, cell, rng)
+    return {"w": w, "y": y} if design.family else {"w": w}
 
 
 class GivenW(NamedTuple):
@@ -88,35 +78,37 @@ class GivenW(NamedTuple):
 
 def given_w(record: Record, w: FloatArray) -> GivenW:
     """Average over a spread of the rows, each with its own error law and covariates."""
-    scales, sketch = record.scales, record.scales.apply(record.data.sketch(300))
+    scales, sketch, grid = record.scales, record.data.sketch(300), Grid(record.spec.support, _CELLS)
+    centres = cell_centres(_CELLS)
     if record.is_spline:
         vectors = record.point[None]
         if record.method == "bayes" and record.draws is not None:
             # The mean of a mixture's coefficients need not be a good fit itself.
             vectors = record.draws.reshape(-1, len(record.point))
             vectors = vectors[:: max(len(vectors) // 20, 1)]
-        design = _design(record, _NODES)
-        parts = (_moments_given_x(design, record.split(v), sketch.covariates) for v in vectors)
+        design = fitted_design(record, grid)
+        parts = (
+            _moments_given_x(design, record.split(v), scales.covariates(sketch)) for v in vectors
+        )
         sums = [[mass, *(mass * power for power in powers)] for mass, *powers in parts]
         weighted = list(np.mean(sums, axis=0))
     else:
-        mass = DensityCurve(record).values(_NODES)[None] * scales.support.width / len(_NODES)
+        mass = DensityCurve(record).values(centres)[None] * scales.support.width / _CELLS
         weighted = [mass]
         if record.spec.family:
             weighted.append(
-                mass * (MeanCurve(record).values(_NODES) - scales.y_shift) / scales.y_scale
+                mass * (MeanCurve(record).values(centres) - scales.y_shift) / scales.y_scale
             )
 
-    errors, totals = sketch.errors, np.zeros((len(weighted), len(w)))
+    errors, totals = sketch.measurement, np.zeros((len(weighted), len(w)))
     if record.method == "naive":
         errors = replace(errors, sd=np.array(0.0))
-    unit = scales.support.to_unit(w - record.data.errors.bias)
     laws = np.column_stack(np.broadcast_arrays(errors.sd, errors.count, sketch.w)[:2])
     for sd, count in np.unique(laws, axis=0):
-        law = replace(errors, sd=np.array(sd), count=np.array(int(count)))
+        law = replace(errors, readings=w[:, None], sd=np.array(sd), count=np.array(int(count)))
         shares = (laws == (sd, count)).all(axis=1) / len(laws)
-        pooled = [shares @ np.broadcast_to(part, (len(laws), len(_NODES))) for part in weighted]
-        totals += np.array(pooled) @ cell_kernel(law, unit, len(_NODES)).T
+        pooled = [shares @ np.broadcast_to(part, (len(laws), _CELLS)) for part in weighted]
+        totals += np.array(pooled) @ law.kernel(grid).values.T
 
     density, *powers = totals
     powers = [np.where(density > 1e-12, power / density, np.nan) for power in powers]

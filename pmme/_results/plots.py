@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pmme._inputs.observations import Observations
+from pmme._model.measurement.replicates import Replicates
 from pmme._results.curves import Curve
 from pmme._results.implied import given_w
 from pmme._results.record import Record
@@ -78,7 +79,7 @@ def _shares(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
 def _draw_data(ax: Axes, record: Record) -> tuple[tuple[Any, str], FloatArray]:
     """Give the legend's entry, and the heights that the view should hold."""
     family = record.spec.family
-    binary = family is not None and family.limits == (0, 1)
+    binary = family is not None and family.binary
     shown, heights = (_shares if binary else _scatter if family else _histogram)(ax, record.data)
     return (shown, "shares, by reading" if binary else "readings, with error"), heights
 
@@ -165,16 +166,17 @@ def plot_check(record: Record, ax: Any) -> Any:
 
 
 def plot_error(data: Observations, ax: Any) -> Any:
-    if data.replicates is None or not (data.replicates.counts > 1).any():
+    errors, replicates = data.measurement, Replicates(data.measurement.readings, {})
+    if not (replicates.counts > 1).any():
         raise ValueError(
             "`plot_error` compares readings within a row, so `w` needs replicate columns."
         )
-    if data.errors.sd.ndim:
+    if errors.sd.ndim:
         raise ValueError("`plot_error` checks one law for all rows, but these have an sd each.")
     left, right = new_axes(ax, 2)
-    errors, readings = data.errors, data.replicates.readings
+    readings = replicates.readings
     # One difference a row, from its first two readings, keeps the points independent.
-    repeated = readings[data.replicates.counts > 1]
+    repeated = readings[replicates.counts > 1]
     pairs = np.take_along_axis(repeated, np.argsort(np.isnan(repeated), 1, kind="stable")[:, :2], 1)
     probabilities = (np.arange(min(len(pairs), _MOST_POINTS)) + 0.5) / min(len(pairs), _MOST_POINTS)
     observed = np.quantile(pairs[:, 0] - pairs[:, 1], probabilities, method="hazen")
@@ -184,7 +186,7 @@ def plot_error(data: Observations, ax: Any) -> Any:
     left.axline((0, 0), slope=1, color="0.15", linewidth=1)
     left.set(xlabel=f"quantile for {errors.shape.name} errors", ylabel="difference within a row")
 
-    level, spread = data.replicates.spread()
+    level, spread = replicates.spread()
     shown = slice(None, None, 1 + len(level) // _MOST_POINTS)
     points = right.scatter(level[shown], spread[shown], 9, _DATA_GREY, alpha=0.4, linewidths=0)
     groups = np.array_split(np.argsort(level), int(np.clip(len(level) // 30, 1, 10)))

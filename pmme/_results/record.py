@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from pmme._basis import Basis
-from pmme._inference.prior import Prior
-from pmme._inference.problem import Spec
 from pmme._inputs.observations import Observations
-from pmme._inputs.scales import Scales
+from pmme._model.problem import Spec
+from pmme._model.scales import Scales
+from pmme._splines.basis import Basis
+from pmme._splines.prior import Prior
 from pmme._types import FloatArray
 
 NORMAL, BOOTSTRAP, POSTERIOR = "normal approximation", "bootstrap", "posterior"
 KERNEL_METHODS = ("deconvolution", "naive")
+#: The summary's row for the factor on the root's weight, in the default regression.
+ROOT_WEIGHT = "trust in the root"
 
 
 class Part(NamedTuple):

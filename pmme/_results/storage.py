@@ -15,31 +15,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from pmme._basis import Basis
-from pmme._graphs.families import FAMILIES, FlexibleGaussian
-from pmme._inference.problem import Spec
-from pmme._inputs.chunks import Gone
-from pmme._inputs.covariates import Coding
-from pmme._inputs.errors import Errors
-from pmme._inputs.laws import CLOSED_FORMS, TabulatedShape
-from pmme._inputs.observations import Observations
-from pmme._inputs.replicates import Evidence, Replicates
-from pmme._inputs.scales import Scales
-from pmme._inputs.support import Support
-from pmme._results.idata import row_labels
-from pmme._results.record import Part, Record
+from pmme._results.layout import describe, rebuild
+from pmme._results.record import Record
 
 FORMAT_VERSION = 2
 _VERSION, _METADATA, _CHECKSUM = "pmme_format_version", "pmme_metadata", "pmme_checksum"
-_FAMILIES = FAMILIES | {"flexible_gaussian": FlexibleGaussian()}
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     arrays: dict[str, Any] = {}
-    metadata = json.dumps(_extract(_describe(record), "", arrays))
+    metadata = json.dumps(_extract(describe(record), "", arrays))
     variables = {
         name: ([f"{name}_{axis}" for axis in range(array.ndim)], array)
         for name, array in arrays.items()
@@ -121,7 +108,7 @@ def read(path: str | os.PathLike[str]) -> Record:
             # Format 1 has no checksum. A file that claims that format and has one is damaged.
             if dataset.attrs.get(_CHECKSUM) != (None if version == 1 else _checksum(dataset)):
                 raise ValueError("The checksum does not match.")
-            return _rebuild(_insert(json.loads(dataset.attrs[_METADATA]), dataset))
+            return rebuild(_insert(json.loads(dataset.attrs[_METADATA]), dataset), int(version))
     except (KeyError, TypeError, ValueError) as error:
         raise damaged from error
     raise ValueError(
@@ -148,82 +135,3 @@ def _insert(tree: Any, dataset: xr.Dataset) -> Any:
     if list(tree) == ["$array"]:
         return dataset[tree["$array"]].to_numpy()
     return {key: _insert(value, dataset) for key, value in tree.items()}
-
-
-_RECORD = (
-    *("method", "point", "converged", "dof", "uncertainty", "covariance"),
-    *("options", "details", "scalars", "sample_stats", "log_scores"),
-)
-_DATA = ("w", "w_name", "y", "y_name", "covariates", "missing", "set_aside")
-_SPEC = ("knots", "degree", "smoothing", "noise_sd")
-_SCALES = ("y_shift", "y_scale", "z_shift", "z_scale")
-
-
-def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(source, name) for name in names}
-
-
-def _describe(record: Record) -> dict[str, Any]:
-    data, errors, spec = record.data, record.data.errors, record.spec
-    rows, replicates = row_labels(data.rows), data.replicates
-    return {
-        "fit": _fields(record, _RECORD),
-        "draws": record.draws,
-        "parts": {
-            name: {"size": size}
-            | ({"knots": basis.interior, "degree": basis.degree} if basis else {})
-            for name, (size, basis) in record.parts.items()
-        },
-        "spec": _fields(spec, _SPEC),
-        "support": [spec.support.lower, spec.support.upper],
-        "family": next((name for name, family in _FAMILIES.items() if family == spec.family), None),
-        "scales": _fields(record.scales, _SCALES),
-        "data": _fields(data, _DATA),
-        "rows": rows.view(np.int64) if rows.dtype.kind == "M" else rows,
-        "row_type": rows.dtype.str,
-        "total_rows": data.size if data.chunks else None,
-        "levels": data.coding and list(data.coding.levels.items()),
-        "errors": _fields(errors, ("sd", "count", "bias")),
-        "evidence": errors.evidence and errors.evidence._asdict(),
-        "law": _fields(errors.shape, ("name", "bounds", "table"))
-        if isinstance(errors.shape, TabulatedShape)
-        else errors.shape.name,
-        "replicates": replicates
-        and _fields(replicates, ("readings", "shifts_fitted"))
-        | {"shifts": list(replicates.shifts.items())},
-    }
-
-
-def _rebuild(saved: dict[str, Any]) -> Record:
-    law, errors, replicates = saved["law"], saved["errors"], saved["replicates"]
-    data = Observations(
-        **saved["data"],
-        errors=Errors(
-            CLOSED_FORMS[law] if isinstance(law, str) else TabulatedShape(**law),
-            np.asarray(errors["sd"]),
-            np.asarray(errors["count"]),
-            errors["bias"],
-            saved["evidence"] and Evidence(**saved["evidence"]),
-        ),
-        rows=pd.Index(np.asarray(saved["rows"]).astype(saved["row_type"])),
-        coding=saved["levels"] and Coding(dict(saved["levels"])),
-        replicates=replicates and Replicates(**replicates | {"shifts": dict(replicates["shifts"])}),
-        chunks=saved["total_rows"] and Gone(saved["total_rows"]),
-    )
-    support, spec = Support(*saved["support"]), saved["spec"]
-    knots = None if spec["knots"] is None else np.asarray(spec["knots"])
-    family = saved["family"] and _FAMILIES[saved["family"]]
-    by_covariate = {name: np.asarray(saved["scales"][name]) for name in ("z_shift", "z_scale")}
-    return Record(
-        **saved["fit"],
-        sample=saved["draws"],
-        spec=Spec(support, **spec | {"knots": knots}, family=family),
-        data=data,
-        scales=Scales(support, **saved["scales"] | by_covariate),
-        parts={
-            name: Part(
-                p["size"], Basis(np.asarray(p["knots"]), p["degree"]) if "knots" in p else None
-            )
-            for name, p in saved["parts"].items()
-        },
-    )

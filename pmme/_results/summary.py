@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pmme._inputs.errors import Errors
+from pmme._model.measurement.additive import Additive
 from pmme._results.curves import Curve, DensityCurve, MeanCurve, coefficient_draws
 from pmme._results.idata import scalar_draws
-from pmme._results.record import POSTERIOR, Record
+from pmme._results.record import POSTERIOR, ROOT_WEIGHT, Record
 from pmme._types import FloatArray
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "note"]
+#: Below this factor on its weight, the root has next to no say in the curve.
+_SMALL_WEIGHT = 0.1
 
 
 class Table(pd.DataFrame):
@@ -68,21 +70,12 @@ def summarise(record: Record, curve: Curve, prob: float) -> Table:
         rows += _mean_rows(record, curve, prob)
         point = scalar_draws(record, record.point)
         for name, values in scalar_draws(record, draws).items():
-            # Refits of the estimating equation hold the noise where it is.
-            row = (
-                from_draws(point[name], values)
-                if np.ptp(values) > 1e-9 * values.max()
-                else _row(point[name])
-            )
-            rows.append((name.replace("_", " "), row))
+            rows.append((name.replace("_", " "), from_draws(point[name], values)))
         if record.spec.noise_sd:
             rows.append(("noise sd", _row(record.spec.noise_sd, note="given")))
 
-    rows.append(("error sd", _error_row(data.errors, record.scalars.get("error_sd_z"), tails)))
-    if data.replicates:
-        rows += [
-            (f"shift of {name}", _row(shift)) for name, shift in data.replicates.shifts.items()
-        ]
+    rows.append(("error sd", _error_row(data.measurement, record.scalars.get("error_sd_z"), tails)))
+    rows += [(f"shift of {name}", _row(shift)) for name, shift in data.measurement.shifts.items()]
     rows += [("support lower", _row(support.lower)), ("support upper", _row(support.upper))]
     rows += [
         ("rows used", _row(data.size)),
@@ -92,7 +85,9 @@ def summarise(record: Record, curve: Curve, prob: float) -> Table:
         rows.append(("rows set aside", _row(data.set_aside, note="too far outside the support")))
     rows.append(("effective dof", _row(record.dof)))
     for name, value in record.details.items():
-        rows.append((name, _row(note=value) if isinstance(value, str) else _row(value)))
+        alone = name == ROOT_WEIGHT and float(value) < _SMALL_WEIGHT
+        note = "the noise law misfits, so this is nearly the calibration alone" if alone else ""
+        rows.append((name, _row(note=value) if isinstance(value, str) else _row(value, note=note)))
     return Table([row for _, row in rows], [name for name, _ in rows], _COLUMNS)
 
 
@@ -131,7 +126,7 @@ def _mean_rows(record: Record, curve: MeanCurve, prob: float) -> list[tuple[str,
     return rows
 
 
-def _error_row(errors: Errors, z: FloatArray | None, tails: list[float]) -> list[Any]:
+def _error_row(errors: Additive, z: FloatArray | None, tails: list[float]) -> list[Any]:
     if errors.sd.ndim:
         note = f"{errors.shape.name}; median of {errors.sd.min():.3g} to {errors.sd.max():.3g}"
         return _row(np.median(errors.sd), note=note)

@@ -1,0 +1,103 @@
+"""Run the kernel baselines, and record what they find."""
+
+from typing import Any
+
+import numpy as np
+
+from pmme import _baselines as baselines
+from pmme._inputs.observations import Observations
+from pmme._messages import check_choice, is_number
+from pmme._model.measurement.additive import Additive
+from pmme._model.problem import Spec
+from pmme._model.scales import Scales
+from pmme._numerics.resampling import run_bootstrap
+from pmme._numerics.threads import one_blas_thread
+from pmme._results.fit import Solution
+from pmme._results.record import BOOTSTRAP, Part, Record
+from pmme._splines.basis import Basis
+from pmme._types import FloatArray, IntArray
+
+_GRID = np.linspace(0, 1, 201)
+_REFITS = 200
+
+
+def solve_kernel(spec: Spec, data: Observations, method: str, options: dict[str, Any]) -> Solution:
+    """The intervals are from a bootstrap with a fixed seed, since its refits cost very little."""
+    if data.covariates is not None or data.chunks:
+        what = "Dask data" if data.chunks else "`covariates`"
+        raise ValueError(
+            f"The {method!r} method does not support {what}. For a spline fit that ignores the "
+            "error, build the model with `error=0`."
+        )
+    scales = Scales.of(data, spec.support, standardise_y=True)
+    errors, y = data.measurement, scales.response(data)
+    w = spec.support.to_unit(errors.estimate)
+    given = _unit_bandwidth(options.get("bandwidth"), spec, method)
+    own = {} if given is None else {"bandwidth": given}
+    for_density = own if y is None else {}
+    with one_blas_thread():
+        if method == "naive":
+            w = spec.support.to_unit(data.w)
+            density = baselines.naive_density(w, _GRID, **for_density)
+            target = density if y is None else baselines.naive_regression(w, y, _GRID, **own)
+        else:
+            groups = _group(errors, spec.support.width)
+            target = density = baselines.deconvolution_density(w, groups, _GRID, **for_density)
+            if y is not None:
+                target = baselines.deconvolution_regression(w, y, groups, _GRID, **own)
+
+    # A regression keeps a density too, for its summary and its check.
+    names, before = (["density"], []) if y is None else (["density", "curve"], [density.values])
+    evidence = errors.evidence if method == "deconvolution" else None
+
+    def resample(rng: np.random.Generator) -> FloatArray:
+        return np.concatenate(
+            [*before, target.resample(rng, evidence.resample(rng) if evidence else 1)]
+        )
+
+    record = Record(
+        method,
+        spec,
+        data,
+        scales,
+        dict.fromkeys(names, Part(len(_GRID), Basis(_GRID[1:-1], 1))),
+        np.concatenate([*before, target.values]),
+        converged=True,
+        dof=float(target.dof),
+        uncertainty=BOOTSTRAP,
+        sample=lambda: np.array([run_bootstrap(resample, _REFITS, 0, n_jobs=1, progressbar=False)]),
+        options=options,
+        details={"bandwidth": target.bandwidth * spec.support.width, "bootstrap refits": _REFITS},
+    )
+    return Solution(record, resample)
+
+
+def _unit_bandwidth(bandwidth: Any, spec: Spec, method: str) -> Any:
+    if isinstance(bandwidth, str) and method == "deconvolution" and spec.family is None:
+        return check_choice("`bandwidth`", bandwidth, ("plugin", "cv"))
+    if bandwidth is not None and not (is_number(bandwidth) and 0 < bandwidth < np.inf):
+        raise ValueError(
+            f"`bandwidth` must be None or a positive number in units of `w`, not {bandwidth!r}."
+        )
+    return bandwidth and bandwidth / spec.support.width
+
+
+def _group(errors: Additive, width: float) -> baselines.ErrorGroups:
+    """Group the rows by replicate count and by sd, to within a tenth of the latter."""
+    sd, count = (np.ravel(a) for a in np.broadcast_arrays(errors.row_sd / width, errors.count))
+    keys = np.round(np.arcsinh(sd * 100) / 0.15).astype(int) * 10_000 + count
+    _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
+    sds, counts = np.sqrt(np.bincount(labels, sd**2) / np.bincount(labels)), count[first]
+    groups = Additive(
+        readings=sds[:, None], shape=errors.shape, sd=sds * np.sqrt(counts), count=counts
+    )
+
+    def cf(t: FloatArray) -> Any:
+        return np.array(
+            [errors.shape.mean_of(int(k)).cf(t * s) for s, k in zip(sds, counts, strict=True)]
+        )
+
+    def sample(labels: IntArray, rng: np.random.Generator) -> FloatArray:
+        return groups.take(labels).ppf(rng.random(len(labels)))
+
+    return baselines.ErrorGroups(np.broadcast_to(labels, len(errors.w)), sds, cf, sample)

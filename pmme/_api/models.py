@@ -1,0 +1,322 @@
+"""The two model classes, and `load`."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import pymc as pm
+
+from pmme._api import arguments, verdicts
+from pmme._api.kernels import solve_kernel
+from pmme._api.splines import Splines
+from pmme._bayesian.model import build_pymc_model, check_priors
+from pmme._bayesian.sampling import posterior_runs, sample_prior
+from pmme._inputs.observations import Observations
+from pmme._inputs.reading import read_data
+from pmme._messages import check_choice
+from pmme._model.measurement.laws import resolve_error
+from pmme._model.outcome import Family
+from pmme._model.problem import Spec
+from pmme._model.support import check_ends, settle_support
+from pmme._numerics.progress import progress
+from pmme._numerics.resampling import make_rng
+from pmme._results import plots, storage
+from pmme._results.fit import DensityFit, Fit, RegressionFit, Solution
+from pmme._results.idata import predictive_idata
+from pmme._results.record import KERNEL_METHODS, Record
+from pmme._splines.basis import check_degree, resolve_knots
+from pmme._types import Seed
+
+FitType = TypeVar("FitType", bound=Fit)
+
+
+class _Model(Generic[FitType]):
+    _fit_type: type[FitType]
+
+    def __init__(
+        self,
+        data: Observations,
+        support: Any,
+        knots: Any,
+        degree: Any,
+        smoothing: Any,
+        priors: Any,
+        family: Family | None = None,
+        noise_sd: float | None = None,
+    ) -> None:
+        degree, smoothing = check_degree(degree), arguments.check_smoothing(smoothing)
+        self._data, found = settle_support(data, support)
+        knots = None if knots is None else resolve_knots(knots, (found.lower, found.upper))
+        self._spec = Spec(found, knots, degree, smoothing, family, noise_sd)
+        self._priors = {} if priors is None else check_priors(self._splines.problem, priors)
+
+    @cached_property
+    def _splines(self) -> Splines:
+        return Splines.build(self._spec, self._data)
+
+    @cached_property
+    def pymc_model(self) -> pm.Model:
+        """The `pm.Model` that `sample` runs NUTS on, and whose mode the MAP fits find.
+
+        X is summed out on a grid. The deterministics `density` and `curve` are in the user's units.
+        """
+        return build_pymc_model(self._splines.problem, self._splines.mode, self._priors)
+
+    def _fit(
+        self, method: str, bandwidth: Any, options: dict[str, Any], progressbar: bool
+    ) -> FitType:
+        if method in KERNEL_METHODS:
+            solution = solve_kernel(self._spec, self._data, method, {"bandwidth": bandwidth})
+        elif bandwidth is not None:
+            raise ValueError(
+                f"`bandwidth` is for the kernel methods {KERNEL_METHODS}. For {method!r}, give the "
+                "model a `smoothing`."
+            )
+        else:
+            with progress(progressbar):
+                solution = self._splines.solve(method, options)
+        if method != "naive":
+            verdicts.warn_if_weak(self._data)
+        verdicts.warn_if_unsolved(solution.record)
+        if method == "likelihood":
+            verdicts.warn_if_noise_misfits(self._splines, self._splines.mode.point)
+        return self._fit_type(solution.record, _solve_again, solution)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        tune: int = 500,
+        chains: int = 4,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+        **kwargs: Any,
+    ) -> FitType:
+        """Fit the Bayesian spline by NUTS, with nutpie if it is installed.
+
+        Other arguments go to `pm.sample`. Options of NUTS, such as `max_treedepth`, may be given
+        directly or in `nuts={...}`. Unless `target_accept`, `step` or `trace` is given, a
+        full-length run that fails its diagnostics is repeated, at most twice, with shorter steps
+        and thinning. `idata_kwargs={"log_likelihood": True}` asks for the pointwise log-likelihood
+        however large it is.
+
+        An interrupt stops all sampling. The fit then has the draws so far, with a warning. If
+        there are none, `KeyboardInterrupt` is raised.
+
+        Returns
+        -------
+        A fit whose estimates are posterior means. It has `converged` if there are no divergences,
+        R-hat is at most 1.01 and the bulk effective sample size is at least 400.
+        """
+        extras = dict(kwargs.pop("idata_kwargs", None) or {})
+        pointwise = extras.pop("log_likelihood", None)
+        verdicts.warn_if_weak(self._data)
+        runs = posterior_runs(
+            self._splines.problem,
+            self._splines.mode,
+            self.pymc_model,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            **kwargs | ({"idata_kwargs": extras} if extras else {}),
+        )
+        # A short run is a trial, and is not worth repeating.
+        repeat = chains > 1 and draws * chains >= 4 * verdicts.MIN_ESS
+        sampled, record = verdicts.settle_runs(runs, self._splines.record_draws, repeat)
+        if pointwise is not None:
+            record = replace(record, options=record.options | {"log_likelihood": bool(pointwise)})
+        verdicts.warn_if_unmixed(record)
+        verdicts.warn_if_noise_misfits(self._splines, sampled.coefficients.mean(axis=(0, 1)))
+        return self._fit_type(record, _solve_again)
+
+    def sample_prior_predictive(self, draws: int = 200, random_seed: Seed = None) -> Any:
+        """Draw curves from the prior and a data set of W and Y from each, as an ArviZ object."""
+        if self._spec.smoothing == 0:
+            raise ValueError("With `smoothing=0` the prior is flat, so it cannot be drawn from.")
+        rng = make_rng(random_seed)
+        record = self._splines.record_draws(
+            sample_prior(self._splines.problem, self.pymc_model, draws, rng)
+        )
+        return predictive_idata(record, "prior", draws, rng)
+
+    def plot_error(self, ax: Any = None) -> Any:
+        """Check the error law against the replicates, on two Axes.
+
+        The first has differences within rows against the law's quantiles, and should be straight.
+        The second has spread against level, and should be flat.
+        """
+        return plots.plot_error(self._data, ax)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {name: vars(self)[name] for name in ("_data", "_spec", "_priors")}
+        return object.__new__, (type(self),), state
+
+    def __repr__(self) -> str:
+        data = self._data
+        columns = data.w_name if data.y is None else f"{data.y_name} on {data.w_name}"
+        return (
+            f"<{type(self).__name__} of {columns}: {data.size} rows, support {self._spec.support}>"
+        )
+
+
+class DensityModel(_Model[DensityFit]):
+    """The density of X, from readings W = X + U.
+
+    Parameters
+    ----------
+    w : array, str or list of str
+        The readings, or their column's name. A 2-D array or a list of names means replicate
+        readings, with NaN where one is missing.
+    error : law or float, optional
+        The law of U for one reading: `Normal`, `Laplace`, `Uniform`, `StudentT`, a frozen SciPy
+        distribution, or a normal sd. With replicates, leave out the sd to have it estimated.
+    data : table, optional
+        Where to find named columns.
+    support : (float or None, float or None), optional
+        The interval that X lies in. Missing ends come from the data.
+    knots : int or list of float, optional
+        The number of equally spaced interior knots, or their positions. At most 100.
+    degree : int
+        The degree of the B-splines, from 1 to 5.
+    smoothing : "auto" or float
+        The weight of the roughness penalty. 0 gives the paper's estimator, with the paper's number
+        of knots by default.
+    priors : dict, optional
+        Distributions made with `.dist`, to replace priors in `pymc_model` and `sample`.
+    """
+
+    _fit_type = DensityFit
+
+    def __init__(
+        self,
+        w: Any,
+        *,
+        error: Any = None,
+        data: Any = None,
+        support: tuple[float | None, float | None] | None = None,
+        knots: Any = None,
+        degree: int = 3,
+        smoothing: float | str = "auto",
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        observations = read_data({"w": w}, resolve_error(error), data, check_ends(support))
+        super().__init__(observations, support, knots, degree, smoothing, priors)
+
+    def fit(
+        self,
+        method: str = "spline",
+        *,
+        bandwidth: float | str | None = None,
+        progressbar: bool = True,
+    ) -> DensityFit:
+        """Estimate the density.
+
+        Parameters
+        ----------
+        method : {"spline", "deconvolution", "naive"}
+            The log-spline MAP fit, a deconvolution kernel, or a kernel that ignores the error.
+        bandwidth : float or {"plugin", "cv"}, optional
+            For the kernel methods, in the units of `w`. The named rules are for "deconvolution".
+        progressbar : bool
+            Whether to show progress, once the fit has taken a few seconds.
+        """
+        return self._fit(
+            check_choice("`method`", method, ("spline", *KERNEL_METHODS)),
+            bandwidth,
+            {},
+            progressbar,
+        )
+
+
+class RegressionModel(_Model[RegressionFit]):
+    """The curve E[Y | X], from readings W = X + U and responses Y.
+
+    Parameters
+    ----------
+    w, error, data, support, knots, degree, smoothing, priors
+        As for `DensityModel`. The knots, degree and smoothing are those of the curve.
+    y : array or str
+        The response, or its column's name.
+    noise : "auto" or Normal
+        The law of a Gaussian-family Y given X. "auto" lets it be skewed and heavy-tailed, and vary
+        with x. `Normal()` is a constant, estimated sd, and `Normal(sd=0.5)` a known one.
+    covariates : list of str or table, optional
+        Error-free terms, numeric or categorical, that enter linearly. X may depend on them.
+    family : {"gaussian", "bernoulli", "poisson", "negative_binomial"}
+        The link is the logit for "bernoulli" and the log for counts.
+    """
+
+    _fit_type = RegressionFit
+
+    def __init__(
+        self,
+        w: Any,
+        y: Any,
+        *,
+        error: Any = None,
+        data: Any = None,
+        support: tuple[float | None, float | None] | None = None,
+        knots: Any = None,
+        degree: int = 3,
+        smoothing: float | str = "auto",
+        noise: Any = "auto",
+        covariates: Any = None,
+        family: str = "gaussian",
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        if y is None:
+            raise ValueError("`y` is None. Give the response, or use `DensityModel` for X alone.")
+        law, noise_sd = arguments.resolve_response(family, noise)
+        columns = {"w": w, "y": y, "covariates": covariates}
+        observations = read_data(
+            columns, resolve_error(error), data, check_ends(support), law.binary
+        )
+        arguments.check_response(observations, law)
+        super().__init__(observations, support, knots, degree, smoothing, priors, law, noise_sd)
+
+    def fit(
+        self,
+        method: str = "semiparametric",
+        working_density: str | Callable[[Any], Any] = "estimated",
+        *,
+        bandwidth: float | None = None,
+        progressbar: bool = True,
+    ) -> RegressionFit:
+        """Estimate the curve.
+
+        Parameters
+        ----------
+        method : {"semiparametric", "likelihood", "deconvolution", "naive"}
+            The estimating equation, the joint MAP of curve and density, a deconvolution kernel,
+            or a local linear regression that ignores the error.
+        working_density : {"estimated", "uniform"} or callable
+            The density of X that the estimating equation works with. It need not be right. A
+            callable takes an array of x in the user's units.
+        bandwidth : float, optional
+            For the kernel methods, in the units of `w`.
+        progressbar : bool
+            Whether to show progress, once the fit has taken a few seconds.
+        """
+        check_choice("`method`", method, ("semiparametric", "likelihood", *KERNEL_METHODS))
+        working = arguments.tabulate_working_density(working_density, self._spec.support)
+        if working is not None and method != "semiparametric":
+            raise ValueError(f'`working_density` is for "semiparametric", not for {method!r}.')
+        return self._fit(method, bandwidth, {"working_density": working}, progressbar)
+
+
+def _solve_again(record: Record) -> Solution:
+    """Rebuild the solver of a fit that was loaded or unpickled."""
+    if not record.is_spline:
+        return solve_kernel(record.spec, record.data, record.method, record.options)
+    return Splines.build(record.spec, record.data, record.scales).solve(
+        record.method, record.options
+    )
+
+
+def load(path: str | os.PathLike[str]) -> DensityFit | RegressionFit:
+    """Open a fit that `fit.save` wrote, in this or an earlier release."""
+    record = storage.read(path)
+    return (DensityFit if record.spec.family is None else RegressionFit)(record, _solve_again)

@@ -1,0 +1,125 @@
+"""Judge whether a fit can be relied on, and warn with a remedy when it cannot."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pmme._api.splines import Splines
+from pmme._bayesian.sampling import Draws
+from pmme._inputs.observations import Observations
+from pmme._messages import ConvergenceWarning, warn
+from pmme._model.outcome import FlexibleGaussian
+from pmme._model.rough import reliability
+from pmme._results.idata import DIAGNOSTICS, diagnose
+from pmme._results.record import Record
+from pmme._types import FloatArray
+
+#: Below this share of the variance of W, the data say little about X.
+_WEAK_RELIABILITY = 0.3
+#: Hausman's statistic, over its expectation, above which the noise law is blamed.
+_MISFIT = 10.0
+#: The same for a covariate's effect, in standard errors. Chance gaps are well below one.
+_EFFECT_MISFIT = 2.5
+MAX_RHAT, MIN_ESS = 1.01, 400
+
+
+def warn_if_weak(data: Observations) -> None:
+    if (share := reliability(data.sketch().measurement)) < _WEAK_RELIABILITY:
+        warn(
+            "The data say little about X: the measurement error is large, and X accounts for only "
+            f"about {share:.0%} of the variance of `w`. The fit leans on the support and on "
+            "smoothness, and its intervals are wide. More replicates, or a tighter `support`, "
+            "would help."
+        )
+
+
+def warn_if_unsolved(record: Record) -> None:
+    if record.converged:
+        return
+    remedies = [
+        'use `smoothing="auto"`' if record.spec.smoothing is not None else "give a `smoothing`"
+    ]
+    remedies += ["use fewer `knots`", "narrow `support` to where the data are"]
+    if isinstance(record.spec.family, FlexibleGaussian):
+        remedies.append("give `noise=pmme.Normal()`")
+    if record.options.get("working_density") is not None:
+        remedies.insert(0, 'use `working_density="estimated"`')
+    other = '`method="likelihood"` or ' if record.method == "semiparametric" else ""
+    warn(
+        f"The {record.method} fit did not converge, so its estimate and intervals are not "
+        f"reliable. To mend it, {', '.join(remedies)}, or try {other}`model.sample()`.",
+        ConvergenceWarning,
+    )
+
+
+def warn_if_noise_misfits(splines: Splines, point: FloatArray) -> None:
+    overall, effects = splines.disagreement(point)
+    if effects > _EFFECT_MISFIT:
+        warn(
+            f"A covariate's effect is {effects:.1f} standard errors from what the means of `y` "
+            "imply. The covariate probably changes the spread or shape of `y`, which this method "
+            "does not allow for. Rely on the default `model.fit()`, transform `y`, or fit each "
+            "group on its own."
+        )
+    elif overall > _MISFIT:
+        warn(
+            "This curve is further from what the mean of `y` at each `w` implies than chance "
+            "explains. It is probably bending to mimic a spread of `y` that the noise law does "
+            'not fit. Use `noise="auto"` or `family="negative_binomial"`, transform `y`, or '
+            "rely on the default `model.fit()`, which guards against this."
+        )
+
+
+def settle_runs(
+    runs: Iterator[Draws], record_draws: Callable[[Draws], Record], repeat: bool
+) -> tuple[Draws, Record]:
+    """Take runs until one converges, they end, or the user interrupts. Give the one to keep."""
+    kept = next(runs)
+    record, interrupted = judge_sampler(record_draws(kept)), kept.interrupted
+    try:
+        while repeat and not record.converged and (again := next(runs, None)):
+            judged, interrupted = judge_sampler(record_draws(again)), again.interrupted
+            # A whole run is worth more than part of one, unless that part is enough.
+            if judged.converged or not interrupted:
+                kept, record = again, judged
+    except KeyboardInterrupt:
+        interrupted = True
+    if interrupted:
+        chains, draws = kept.coefficients.shape[:2]
+        source = "that were drawn by then" if kept.interrupted else "from the last whole run"
+        warn(
+            f"Sampling was interrupted. The fit has {chains} chain(s) of {draws} draws {source}. "
+            "Call `sample` again to let it finish.",
+            ConvergenceWarning,
+        )
+    return kept, record
+
+
+def judge_sampler(record: Record) -> Record:
+    """Add the sampler's diagnostics to a posterior's record, and set `converged` by them."""
+    record = replace(record, details=record.details | diagnose(record))
+    return replace(record, converged=not _sampler_faults(record))
+
+
+def _sampler_faults(record: Record) -> list[str]:
+    divergences, rhat, ess = (float(record.details[name]) for name in DIAGNOSTICS)
+    faults = []
+    if divergences:
+        faults.append(f"{divergences:.0f} divergence(s): raise `target_accept` toward 1")
+    if np.isnan(rhat):
+        faults.append("no R-hat: run several `chains`")
+    if rhat > MAX_RHAT:
+        faults.append(f"R-hat {rhat:.3f}, above {MAX_RHAT}: raise `tune` and `draws`")
+    if not ess >= MIN_ESS:
+        faults.append(f"bulk ESS {ess:.0f}, below {MIN_ESS}: raise `draws`")
+    return faults
+
+
+def warn_if_unmixed(record: Record) -> None:
+    if faults := _sampler_faults(record):
+        warn(
+            f"The sampler did not converge. It has {'; '.join(faults)}. If that does not help, "
+            "give the model a `smoothing`, or a simpler `noise`.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,26 @@
+"""Bootstrap samples for a spline fit."""
+
+import numpy as np
+
+from pmme._frequentist.estimate import Estimate
+from pmme._model.units import Units
+from pmme._numerics.linalg import square_root
+from pmme._numerics.resampling import Resample
+from pmme._types import FloatArray
+
+
+def spline_resampler(units: Units, estimate: Estimate) -> Resample:
+    """A bootstrap sample is new counts for the units, and a new error sd if that was estimated.
+
+    Refits share the fit's smoothing bias and so cannot show it. A draw of it is added to each.
+    """
+    refit, bias, evidence = estimate.refit, square_root(estimate.bias), units.measurement.evidence
+
+    def resample(rng: np.random.Generator) -> FloatArray | None:
+        total = units.counts.sum()
+        counts = rng.multinomial(round(total), units.counts / total).astype(float)
+        sample = units.scale_error(evidence.resample(rng)) if evidence else units
+        point = refit(sample.recount(counts))
+        return None if point is None else point + bias @ rng.standard_normal(len(bias))
+
+    return resample

@@ -1,0 +1,93 @@
+"""What a frequentist spline fit yields, on the unit scale, and the MAP fits' version of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmme._frequentist.mode import Mode, climb
+from pmme._model.objective import expand
+from pmme._model.problem import Problem
+from pmme._model.units import Units
+from pmme._numerics.linalg import invert_positive
+from pmme._splines.prior import Prior
+from pmme._types import FloatArray
+
+Refit = Callable[[Units], FloatArray | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`covariance` includes `bias`, the part that is owed to smoothing.
+
+    `optimism` is how much each unit's log-likelihood would fall if its row were left out of the
+    fit. `refit` gives the point for other units, or None if that fails.
+    """
+
+    prior: Prior
+    point: FloatArray
+    covariance: FloatArray
+    bias: FloatArray
+    dof: float
+    optimism: FloatArray
+    converged: bool
+    refit: Refit
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFit:
+    """An estimate of the curve's coefficients, and how it moves, to first order, with its inputs.
+
+    `by_unit` is each unit's influence, and `by_penalty` the response to the prior's gradient.
+    `by_readings` has the responses to one standard error in what was fitted to the readings alone,
+    and `by_error_sd` to one in an error sd that was estimated ahead of the fit.
+    """
+
+    point: FloatArray
+    by_unit: FloatArray
+    by_penalty: FloatArray
+    by_readings: FloatArray
+    by_error_sd: FloatArray
+    converged: bool
+    refit: Refit
+
+
+def wider_error(problem: Problem) -> Units | None:
+    """Give the units with an estimated error sd raised by its standard error."""
+    step = problem.data.measurement.log_sd_error
+    return problem.units.scale_error(np.exp(step)) if step else None
+
+
+def meat(scores: FloatArray, counts: FloatArray) -> FloatArray:
+    return scores.T * counts @ scores
+
+
+def mode_dof(mode: Mode, name: str) -> float:
+    """Count how many of a block's coefficients the data, rather than the prior, determine."""
+    learnt = 1 - mode.prior.precision * np.diag(invert_positive(mode.curvature))
+    return float(learnt[mode.prior.slices[name]].sum())
+
+
+def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
+    """Use the sandwich of Theorem 1 if the target has no penalty, and the posterior's if it has.
+
+    The posterior covariance is the sampling variance plus the mean squared bias of smoothing.
+    """
+    prior, here = mode.prior, mode.expansion
+    inverse = invert_positive(mode.curvature)
+    bias = inverse * prior.pull_variance @ inverse
+    if problem.spec.smoothing == 0:
+        covariance = inverse @ meat(here.scores, problem.units.counts) @ inverse + bias
+    else:
+        covariance = inverse + inverse * (prior.pull_variance - prior.precision) @ inverse
+    if (units := wider_error(problem)) is not None:
+        shift = inverse @ (expand(problem.with_units(units), mode.point).gradient - here.gradient)
+        covariance = covariance + np.outer(shift, shift)
+
+    def refit(units: Units) -> FloatArray | None:
+        again = climb(replace(problem, units=units), prior, mode.point, tolerance=0.1)
+        return again.point if again.converged else None
+
+    dof = mode_dof(mode, problem.spec.target)
+    optimism = (here.scores @ inverse * here.scores).sum(axis=1)
+    return Estimate(prior, mode.point, covariance, bias, dof, optimism, mode.converged, refit)

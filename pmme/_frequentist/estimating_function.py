@@ -1,0 +1,152 @@
+"""The paper's estimating function, S* - E*{a(X) | W, Y}, and its Jacobian, for a problem."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmme._frequentist.strata import ESTIMATED, GIVEN, Stratum, build_strata
+from pmme._model import derivatives, equation, likelihood
+from pmme._model.design import Batch, Design
+from pmme._model.equation import CORRECTION, with_correction
+from pmme._model.objective import batch_derivatives
+from pmme._model.population import LOG_WEIGHT
+from pmme._model.problem import CURVE, Problem
+from pmme._numerics.evaluate import numeric
+from pmme._numerics.progress import tick
+from pmme._types import FloatArray, IntArray
+
+Corrections = list[dict[str, FloatArray]]
+
+_solve_correction = numeric(equation.solve_correction)
+_pull_back = numeric(equation.pull_back_correction)
+_scores = numeric(derivatives.scores)
+_posterior = numeric(likelihood.posterior)
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatingFunction:
+    """It has a component for each coefficient of the curve and the noise.
+
+    If `anchor` is set, a(x) is solved there once for each ridge, and not at each point. Under an
+    estimated working density that moves the root only to second order, and it makes the equation
+    smooth and cheap. The paper's own estimator, unpenalised or with a given density, has none.
+    """
+
+    problem: Problem
+    design: Design
+    strata: list[Stratum]
+    ridge: float
+    anchor: FloatArray | None
+    _anchored: dict[float, Corrections] = field(default_factory=dict)
+
+    @classmethod
+    def build(
+        cls, problem: Problem, point: FloatArray, working: FloatArray | None, ridge: float
+    ) -> "EstimatingFunction":
+        """Use the log density `working` at the cells, or else the density that `point` holds."""
+        design = problem.design
+        if working is not None:
+            kept = tuple(n for n, term in design.terms.items() if LOG_WEIGHT not in term.columns)
+            design = design.only(kept)._replace(constants=design.constants | {LOG_WEIGHT: working})
+        fineness = ESTIMATED if working is None else GIVEN
+        strata = build_strata(problem, design, problem.prior.split(point), fineness)
+        anchor = point if working is None and problem.spec.smoothing != 0 else None
+        return cls(problem, design, strata, ridge, anchor)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        own = (*CURVE, *self.problem.spec.noise_parameters)
+        return tuple(name for name in self.design.terms if name in own)
+
+    @property
+    def size(self) -> int:
+        return int(self.problem.prior.within(self.names).sum())
+
+    @cached_property
+    def _of_a(self) -> IntArray:
+        """Give the place of each component's a(x) among the coefficients of `with_correction`."""
+        by_row = self.problem.prior.only(self.names).within(("effects",))
+        return np.argsort(np.argsort(~by_row, kind="stable"))
+
+    def recount(self, counts: FloatArray) -> "EstimatingFunction":
+        return replace(self, problem=self.problem.with_units(self.problem.units.recount(counts)))
+
+    def __call__(self, point: FloatArray) -> FloatArray:
+        """Give its value for each unit."""
+        values = np.empty((len(self.problem.units.counts), self.size))
+        for members, *arguments in self._corrected(point):
+            scores = _scores(*arguments)
+            values[members] = scores[:, -self.size :] - scores[:, self._of_a]
+        return values
+
+    def linearise(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give its value for each unit, and the Jacobian of its total in all the coefficients."""
+        size, used = self.size, self.problem.prior.within(tuple(self.design.terms))
+        values = np.empty((len(self.problem.units.counts), size))
+        jacobian = np.zeros((size, len(point)))
+        for members, *arguments in self._corrected(point):
+            _, scores, hessian = batch_derivatives(*arguments)
+            values[members] = scores[:, -size:] - scores[:, self._of_a]
+            jacobian[:, used] += hessian[-size:, size:] - hessian[self._of_a, size:]
+        if self.anchor is None and self._has_error:
+            jacobian[:, -size:] -= sum(self._through_correction(point, s) for s in self.strata)
+        return values, jacobian
+
+    def _corrected(self, point: FloatArray) -> Iterator[tuple[Any, Design, Any, Batch]]:
+        """Give each batch's units, then its model with the terms of a(x), as the graphs take it."""
+        tick()
+        if self.anchor is not None and self.ridge not in self._anchored:
+            self._anchored[self.ridge] = self._corrections(self.anchor)
+        corrections = self._anchored.get(self.ridge) or self._corrections(point)
+        for stratum, a in zip(self.strata, corrections, strict=True):
+            model = with_correction(self.design, self.problem.prior.split(point), a)
+            for members, batch in self._batches(stratum):
+                own = {CORRECTION: batch.covariates["effects"]} if "effects" in a else {}
+                yield members, *model, batch._replace(covariates=batch.covariates | own)
+
+    def _batches(self, stratum: Stratum) -> Iterator[tuple[Any, Batch]]:
+        for members, batch in zip(stratum.members, stratum.batches, strict=True):
+            yield members, batch._replace(counts=self.problem.units.counts[members])
+
+    @property
+    def _has_error(self) -> bool:
+        return bool(self.problem.units.measurement.row_sd.any())
+
+    def _corrections(self, point: FloatArray) -> Corrections:
+        coefficients, terms = self.problem.prior.split(point), self.design.terms
+        if not self._has_error:
+            widths = {n: 1 if terms[n].by_row else len(coefficients[n]) for n in self.names}
+            zeros = {n: np.zeros((self.problem.units.grid.size, k)) for n, k in widths.items()}
+            return [zeros for _ in self.strata]
+        arguments = self.design, coefficients, self.names
+        return [_solve_correction(*arguments, s.rule, np.array(self.ridge)) for s in self.strata]
+
+    def _through_correction(self, point: FloatArray, stratum: Stratum) -> FloatArray:
+        """Give the Jacobian of a stratum's total of E*{a(X) | W, Y} that is owed to a(x) moving.
+
+        That total is a weighted sum of a(x_j), so each row is one reverse pass through the solve.
+        """
+        coefficients, ridge = self.problem.prior.split(point), np.array(self.ridge)
+        totals: dict[str, Any] = dict.fromkeys(self.names, 0.0)
+        for _, batch in self._batches(stratum):
+            alone = Batch(
+                batch.counts, batch.covariates, np.ones((1, self.problem.units.grid.size))
+            )
+            working = _posterior(self.design._replace(law=None, family=None), coefficients, alone)
+            update = _posterior(self.design, coefficients, batch) - working
+            for name in self.names:
+                z = batch.covariates.get(name, np.ones((len(update), 1)))
+                totals[name] = totals[name] + z.T * batch.counts @ update
+        arguments = self.design, coefficients, self.names, stratum.rule, ridge
+        zeros = {name: 0 * a for name, a in _solve_correction(*arguments).items()}
+        rows = []
+        for name in self.names:
+            columns = np.eye(zeros[name].shape[1])
+            for weights in (
+                np.outer(total, column) for total in totals[name] for column in columns
+            ):
+                rows.append(_pull_back(*arguments, zeros | {name: weights}))
+        return np.array(rows)

@@ -1,0 +1,102 @@
+"""The rules by which the integral equation for a(x) is solved.
+
+a(x) depends on a row's covariates, through its density of X and its offset. Units that are alike
+in those make a stratum, and share one a(x).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmme._model.design import Batch, Design
+from pmme._model.equation import Quadrature
+from pmme._model.grouping import group_rows
+from pmme._model.moments import outline
+from pmme._model.outcome import Family
+from pmme._model.problem import Problem
+from pmme._model.simulation import kernel_over_readings
+from pmme._numerics.evaluate import numeric
+from pmme._types import FloatArray, IntArray
+
+_MAX_Y_POINTS = 150
+#: The rule in y reaches this many tail widths beyond every cell's mean.
+_Y_REACH = 5
+
+
+class Fineness(NamedTuple):
+    """The readings to integrate over, and the most strata for a term, each at least `step` wide."""
+
+    readings: int
+    strata: int
+    step: float
+
+
+#: An error in a(x) biases the root in proportion to how wrong the working density is. So an
+#: estimated one can do with rough rules.
+ESTIMATED, GIVEN = Fineness(256, 4, 1.0), Fineness(1024, 16, 0.2)
+
+_outline = numeric(outline)
+
+
+class Stratum(NamedTuple):
+    rule: Quadrature
+    #: Its units, a batch at a time.
+    members: list[IntArray]
+    batches: list[Batch]
+
+
+def build_strata(
+    problem: Problem, design: Design, coefficients: dict[str, FloatArray], fineness: Fineness
+) -> list[Stratum]:
+    assert design.family is not None
+    units = problem.units
+    keys: list[IntArray] = [np.zeros(len(units.counts), int)]
+    covariates = {name: z for name, z in units.covariates.items() if name in design.terms}
+    if design.family.location and "effects" in covariates:
+        covariates["effects"] = 0 * covariates["effects"]
+    for name, z in covariates.items():
+        # Within its bin, a merged unit's mean covariates depend on its readings.
+        values = units.levels[name] if name in units.levels else z @ coefficients[name]
+        count = int(np.clip(4 * values.std() / fineness.step, 1, fineness.strata))
+        keys.append(np.searchsorted(np.quantile(values, np.arange(1, count) / count), values))
+    labels, examples = group_rows(keys)
+    kernel = kernel_over_readings(problem, coefficients, fineness.readings)
+
+    strata = []
+    for label in range(len(examples)):
+        own = np.flatnonzero(labels == label)
+        means = {n: np.average(z[own], 0, units.counts[own]) for n, z in covariates.items()}
+        rule = Quadrature(kernel, *_y_rule(design, coefficients, means), means)
+        members: list[IntArray] = [own[part] for part in units.split(len(own))]
+        batches = units.batches if len(examples) == 1 else list(map(units.batch, members))
+        strata.append(Stratum(rule, members, batches))
+    return strata
+
+
+def _y_rule(
+    design: Design, coefficients: dict[str, FloatArray], covariates: dict[str, FloatArray]
+) -> tuple[FloatArray, FloatArray]:
+    """Give points and weights in y: as fine as the nearest peak, coarser in the tails."""
+    assert design.family is not None
+    parts = _outline(design, coefficients, {name: z[None] for name, z in covariates.items()})
+    mean, peak, tail = np.hstack([np.vstack(np.broadcast_arrays(*part)) for part in parts])
+    ends = [(mean - _Y_REACH * tail).min(), (mean + _Y_REACH * tail).max()]
+    lower, upper = np.clip(ends, *design.family.limits)
+    for coarseness in 1.5 ** np.arange(100):
+        points = _walk(design.family, lower, upper, mean, peak * coarseness, 5 / coarseness**0.2)
+        if points[-1] >= upper:
+            break
+    return points, np.gradient(points)
+
+
+def _walk(
+    family: Family, lower: float, upper: float, mean: FloatArray, peak: FloatArray, slack: float
+) -> FloatArray:
+    points = [np.floor(lower) if family.discrete else lower]
+    while points[-1] < upper and len(points) < _MAX_Y_POINTS:
+        step = np.hypot(0.8 * peak, (points[-1] - mean) / slack).min()
+        if family.discrete:
+            # Overdispersed counts can pile up near 0 whatever their mean.
+            step = max(1, np.floor(min(step, points[-1] / slack)))
+        points.append(points[-1] + step)
+    return np.array(points)

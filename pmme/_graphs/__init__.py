@@ -1,1 +1,0 @@
-"""The formulas, as PyTensor graphs."""

@@ -1,1 +1,0 @@
-"""MAP fits, root finding, the choice of smoothing, sampling and the bootstrap."""

@@ -1,0 +1,81 @@
+"""The readings as the user gave them, before any law is applied."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pmme._messages import name_rows, warn
+from pmme._types import BoolArray, FloatArray
+
+MAX_REPLICATES = 1000
+
+#: Columns are unlike if one has this many times the spread of another. Pounds and kilograms give
+#: 2.2, whereas real replicates, even from different stations, stay under 1.3.
+UNLIKE_SPREAD = 1.5
+#: Or if their medians are this many sds apart, so that their ranges hardly overlap.
+UNLIKE_LEVEL = 2.0
+#: Either must also be beyond chance at this level, which allows for many columns.
+UNLIKE_CHANCE = 1e-4
+#: Enough pairs to settle both, and so all that are looked at.
+UNLIKE_PAIRS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """`values` is rows by replicates, with NaN where one is missing.
+
+    `columns` has the error law's arguments that have a value for each row.
+    """
+
+    values: FloatArray
+    names: list[str]
+    rows: pd.Index
+    columns: dict[str, FloatArray] = field(default_factory=dict)
+
+    def take(self, rows: Any) -> "Readings":
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return replace(self, values=self.values[rows], rows=self.rows[rows], columns=columns)
+
+    def require(self, argument: str, valid: BoolArray, fault: str, remedy: str) -> None:
+        if not valid.all():
+            raise ValueError(f"{argument} {fault} in {name_rows(self.rows[~valid])}. {remedy}")
+
+
+def warn_if_unlike(readings: list[FloatArray], names: list[str]) -> None:
+    """Compare each column with the fullest one, in ways that skew and gross errors do not upset."""
+    if len(readings) < 2:
+        return
+    fullest = int(np.argmin([np.isnan(column).sum() for column in readings]))
+    for other, column in enumerate(readings):
+        both = np.flatnonzero(~np.isnan(column) & ~np.isnan(readings[fullest]))
+        if other == fullest or not len(both):
+            continue
+        both = both[:: -(-len(both) // UNLIKE_PAIRS)]
+        pair = np.array([readings[fullest][both], column[both]])
+        low, middle, high = np.quantile(pair, [0.1, 0.5, 0.9], axis=1)
+        sds = (high - low) / (2 * stats.norm.ppf(0.9))
+        stretched = sds.max() > UNLIKE_SPREAD * sds.min()
+        apart = np.ptp(middle) > UNLIKE_LEVEL * sds.mean()
+        if (stretched and _one_exceeds(np.abs(pair - middle[:, None]))) or (
+            apart and _one_exceeds(pair)
+        ):
+            first, second = (
+                f"{names[k]!r} runs from {low[at]:.4g} to {high[at]:.4g}"
+                for at, k in enumerate((fullest, other))
+            )
+            warn(
+                "The columns of `w` do not look like readings of one thing in one unit: in the "
+                f"middle 80% of the rows, {first}, but {second}. A list of columns means "
+                "replicates, which are averaged. Convert them to one unit, or give other "
+                "variables as `covariates`."
+            )
+            return
+
+
+def _one_exceeds(pair: FloatArray) -> bool:
+    """Test by signs whether one of two paired samples tends to be the larger."""
+    above, below = (pair[0] > pair[1]).sum(), (pair[0] < pair[1]).sum()
+    return bool(2 * stats.binom.cdf(min(above, below), above + below, 0.5) < UNLIKE_CHANCE)

@@ -1,0 +1,1 @@
+"""The likelihood: measurement times population times outcome, summed over the cells of X."""

@@ -1,0 +1,75 @@
+"""The default cells, knots and priors. docs/method.md has them in words."""
+
+import numpy as np
+
+from pmme._model.factor import Parameter
+from pmme._model.measurement.base import Measurement
+from pmme._splines.grid import Support
+from pmme._splines.prior import SplinePrior
+from pmme._types import FloatArray
+
+DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS = 16, 20, 3
+
+#: A cell is at most this share of the sd of a precise row's error, and of the readings' IQR.
+_CELL_IN_SDS, _CELL_IN_IQRS = 2 / 3, 1 / 8
+#: The fewest and the most cells. The cost of a fit goes with units times cells, so there can be
+#: many where units are few: for a binned density, and for binned exact readings.
+_CELLS = {
+    "density": (64, 128),
+    "binned density": (128, 512),
+    "curve": (48, 128),
+    "exact": (48, 256),
+}
+MAX_CELLS = 512
+
+#: Its third derivative is penalised, so a log density shrinks toward a normal's: the prior sds are
+#: those of its slope and curvature over X. The penalty eases toward the ends of the support, where
+#: a log density often plunges.
+DENSITY_PRIOR = SplinePrior([None, (0, 2.0), (0, 0.7)], scale=1.0, taper=5)
+#: Prior sds that real data come nowhere near, for one sd of a covariate: its shift of X in sds of
+#: X, and its effect in sds of Y or on the scale of the link.
+#: The same for the curve's level and slope.
+TILT_SD, EFFECT_SD, LINE_SD = 10.0, 5.0, 3.0
+#: The prior sd of the change in a noise parameter over one sd of X.
+_NOISE_SLOPE_SD = 0.5
+
+#: A curve's roughness scale and decay, at these reliabilities and between them. Once the error is
+#: larger than X, the data can no longer show that a curve is rough. The prior has to allow for it,
+#: or the band would be narrow around a straight line.
+_RELIABILITIES, _CURVE_SCALES, _CURVE_DECAYS = (0.2, 0.5), (1.0, 0.35), (0.7, 1.4)
+
+
+def curve_prior(level: float, reliability: float) -> SplinePrior:
+    scale, decay = (
+        np.interp(reliability, _RELIABILITIES, v) for v in (_CURVE_SCALES, _CURVE_DECAYS)
+    )
+    return SplinePrior([(level, LINE_SD), (0, LINE_SD)], float(scale), decay=float(decay))
+
+
+def noise_prior(parameter: Parameter) -> SplinePrior:
+    assert parameter.roughness is not None
+    return SplinePrior([(parameter.mean, parameter.sd), (0, _NOISE_SLOPE_SD)], parameter.roughness)
+
+
+def count_cells(
+    measurement: Measurement, support: Support, knots: FloatArray | None, curve: bool, binned: bool
+) -> int:
+    """Make the cells small beside the error, the spread of X and the gaps between given knots."""
+    sd = float(np.quantile(measurement.row_sd, 0.1))
+    spread = np.subtract(*np.quantile(measurement.estimate, [0.75, 0.25]))
+    width = max(min(_CELL_IN_SDS * sd, _CELL_IN_IQRS * spread) / support.width, 1 / MAX_CELLS)
+    if curve:
+        wanted = np.clip(1 / width, *_CELLS["exact" if binned and sd == 0 else "curve"])
+    else:
+        wanted = np.clip(1 / width, *_CELLS["binned density" if binned else "density"])
+    if knots is not None:
+        wanted = max(wanted, min(2 / np.diff(knots, prepend=0, append=1).min(), MAX_CELLS))
+    # Whole multiples of 8 suit vector instructions, and keep rounding error from moving the count.
+    return 8 * int(np.ceil(wanted / 8 - 1e-6))
+
+
+def place_knots(count: int, weights: FloatArray) -> FloatArray:
+    """Go halfway from equal steps to the quantiles of X, to follow skewed data and keep a tail."""
+    edges = np.linspace(0, 1, len(weights) + 1)
+    cumulative = (np.r_[0, np.cumsum(weights)] + edges) / 2
+    return np.interp(np.linspace(0, 1, count + 2)[1:-1], cumulative, edges)

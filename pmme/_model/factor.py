@@ -1,0 +1,57 @@
+"""What the factors of the likelihood have in common, when they have parameters.
+
+A *local parameter* is a value at each cell, such as the linear predictor "eta". A factor turns the
+local parameters into the arguments of its law, and those into a log probability. Both formulas are
+elementwise, so PyTensor can differentiate them for scalars and apply the result to whole tables.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pmme._types import Tensor
+
+Locals = dict[str, Tensor]
+
+
+class Parameter(NamedTuple):
+    """A local parameter's normal prior. With a `roughness` scale, it varies smoothly with x."""
+
+    mean: float
+    sd: float
+    roughness: float | None = None
+    #: Whether it is the log of a scale. Users see the scale itself, in the units of their data.
+    is_log: bool = False
+
+    def name_shown(self, name: str) -> str:
+        return name.replace("log_", "") if self.is_log else name
+
+    def to_shown(self, value: Tensor, unit: float) -> Tensor:
+        return np.exp(value) * unit if self.is_log else value
+
+    def from_shown(self, value: Tensor, unit: float) -> Tensor:
+        return np.log(value / unit) if self.is_log else value
+
+
+@dataclass(frozen=True)
+class Factor(ABC):
+    """It may be a mixture, whose component is one more latent variable to sum out, like X."""
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {}
+
+    @abstractmethod
+    def components(self, at: Locals) -> list[Locals]:
+        """Give each component's arguments at each cell, and any "log_share"."""
+
+    @abstractmethod
+    def log_cell_prob(self, at: Locals) -> Tensor:
+        """Give one component's log probability of the data in `at`, averaged over the cell."""
+
+    def log_weighted(self, at: Locals) -> Tensor:
+        value = self.log_cell_prob(at)
+        return value + at["log_share"] if "log_share" in at else value

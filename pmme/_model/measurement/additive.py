@@ -1,0 +1,151 @@
+"""An error that adds to X and has a known shape. A row's readings enter through their mean."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pmme._model.measurement.base import KERNEL_FLOOR, Kernel, Measurement, collapse
+from pmme._model.measurement.shapes import Shape
+from pmme._splines.grid import Grid, Support
+from pmme._types import FloatArray, IntArray
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+#: Points, in steps, and weights for the error of rounding: to the nearest point, and at random to
+#: either neighbour.
+_NEAREST = np.array([-1, 1]) / 12**0.5, np.full(2, 0.5)
+_SHARED = np.outer([1, -1], (_POINTS + 1) / 2).ravel(), np.tile(_WEIGHTS * (1 - _POINTS) / 4, 2)
+#: Sds within this ratio are pooled when rows are merged. That leaves each law all but unchanged.
+SD_RATIO = 1.2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Additive(Measurement):
+    """`sd` is that of one reading, and `count` the readings a row; each is one value or a column.
+
+    `bias` is the mean of the error, which only a SciPy law can have. `step` is that of the lattice
+    that binning has put the means on, and `shared` says that the binning was linear.
+    """
+
+    shape: Shape
+    sd: FloatArray
+    count: IntArray
+    bias: float = 0.0
+    step: FloatArray | None = None
+    shared: bool = False
+
+    by_row = (*Measurement.by_row, "sd", "count", "step")
+
+    @property
+    def name(self) -> str:
+        return self.shape.name
+
+    @cached_property
+    def estimate(self) -> FloatArray:
+        return self.w - self.bias if self.bias else self.w
+
+    @property
+    def row_sd(self) -> FloatArray:
+        return self.sd / np.sqrt(self.count)
+
+    def sd_at(self, x: FloatArray) -> FloatArray:
+        return np.full(np.shape(x), np.median(self.sd))
+
+    def scaled(self, factor: FloatArray | float) -> Self:
+        return replace(self, sd=np.asarray(self.sd * factor))
+
+    def kernel(self, grid: Grid) -> Kernel:
+        """Integrating over the cell keeps it right for an error that is bounded or tiny.
+
+        The other factors put X at the centre, so the variance that this adds is first taken out
+        of the error's, as far as it goes. That is Sheppard's correction.
+        """
+        narrowed = self.scaled(self.row_sd / np.hypot(self.row_sd, grid.step / 12**0.5))
+        return narrowed._integrate(grid)
+
+    def _integrate(self, grid: Grid) -> Kernel:
+        errors, width = self.estimate[:, None] - grid.edges, grid.support.width
+        points, weights = _SHARED if self.shared else _NEAREST
+        if self.step is None:
+            below = self._cdf(errors, width)
+        elif self.step.ndim or self.row_sd.ndim:
+            moved = [self._cdf((errors.T + at * self.step).T, width) for at in points]
+            below = np.tensordot(weights, moved, 1)
+        else:
+            # On a lattice only the distance from a cell matters, and few distances are distinct.
+            unit = grid.step / 24
+            codes, distances = pd.factorize(np.round(errors.ravel() / unit, 3))
+            below = self._cdf(distances[:, None] * unit + points * self.step, width) @ weights
+            below = below[codes].reshape(errors.shape)
+        values = np.maximum(-np.diff(below, axis=1) * grid.size, KERNEL_FLOOR)
+        return Kernel(values, np.full(len(values), -np.log(width)))
+
+    def draw(self, x: FloatArray, uniform: FloatArray) -> Self:
+        errors = (self.shape.ppf(uniform).T * self.sd).T + self.bias
+        return replace(self, readings=x[:, None] + errors + 0 * self.readings)
+
+    def coarsened(self, grid: Grid, step: float) -> Self:
+        means = replace(self, readings=self.estimate[:, None], bias=0.0)
+        if not step:
+            return means
+        means = replace(means, sd=pool_sds(self.sd, grid))
+        # Half a cell is fine enough for any reading, and its bins lie within the cells.
+        steps = np.asarray(np.maximum(step * means.row_sd, grid.step / 2))
+        inside = np.where(means.row_sd > 0, means.w, np.clip(means.w, *grid.centres[[0, -1]]))
+        bins = np.floor((inside - grid.support.lower) / steps) + 0.5
+        return replace(means, readings=(grid.support.lower + bins * steps)[:, None], step=steps)
+
+    def on_lattice(self, w: FloatArray, count: IntArray, step: float | None) -> Self:
+        """Give this law for means that linear binning has put at `w`."""
+        steps = None if step is None else np.array(step)
+        changes = {"count": collapse(count), "bias": 0.0, "step": steps, "shared": True}
+        return replace(self, readings=w[:, None], **changes)  # type: ignore[arg-type]
+
+    def even_readings(self, grid: Grid) -> Self | None:
+        if set(self.columns()) != {"readings"}:
+            return None
+        sd, (lower, upper) = float(self.row_sd), grid.edges[[0, -1]]
+        step = grid.step * max(1, sd // (4 * grid.step))
+        reach = np.clip(self.shape.mean_of(int(self.count)).ppf([1e-5, 1 - 1e-5]), -10, 10) * sd
+        steps = np.arange(int(reach[0] / step) - 2, int((upper - lower + reach[1]) / step) + 3)
+        return replace(self, readings=(grid.centres[0] + step * steps)[:, None], bias=0.0)
+
+    def reach(self, support: Support) -> FloatArray:
+        unit = support.to_unit(self.estimate)
+        chance = np.ones(len(unit))
+        outside = np.flatnonzero((unit < -1e-12) | (unit > 1 + 1e-12))
+        gap = (unit[outside] - np.clip(unit[outside], 0, 1)) * support.width
+        below = self.take(outside)._cdf(gap, support.width)
+        chance[outside] = np.where(gap < 0, below, 1 - below)
+        return chance
+
+    def error_quantile(self, probability: float) -> FloatArray:
+        return self.ppf(np.full(len(self.readings), probability))
+
+    def ppf(self, probability: FloatArray) -> FloatArray:
+        """Give the quantile of each row's mean error, without the bias."""
+        return self._by_count("ppf", probability) * self.row_sd
+
+    def _cdf(self, u: FloatArray, width: float) -> FloatArray:
+        # An exact reading is the limit of a tiny sd. The floor is far above rounding error, so a
+        # reading on the edge between two cells is shared by them at any scale.
+        return self._by_count("cdf", (u.T / np.maximum(self.row_sd, 1e-9 * width)).T)
+
+    def _by_count(self, method: str, values: FloatArray) -> FloatArray:
+        if self.count.ndim == 0:
+            return getattr(self.shape.mean_of(int(self.count)), method)(values)
+        result = np.empty(values.shape)
+        for count in np.unique(self.count):
+            rows = self.count == count
+            result[rows] = getattr(self.shape.mean_of(int(count)), method)(values[rows])
+        return result
+
+
+def pool_sds(sd: FloatArray, grid: Grid) -> FloatArray:
+    """Give each row the root mean square of sds like its own. All far below a cell are alike."""
+    if not sd.ndim:
+        return sd
+    level = (np.arcsinh(2 * sd / grid.step) / np.log(SD_RATIO)).astype(int)
+    return collapse(np.sqrt(np.bincount(level, sd**2)[level] / np.bincount(level)[level]))

@@ -1,0 +1,13 @@
+"""The laws of Y given X, one family a file."""
+
+from pmme._model.outcome.bernoulli import Bernoulli
+from pmme._model.outcome.family import Family
+from pmme._model.outcome.gaussian import FlexibleGaussian, Gaussian
+from pmme._model.outcome.negative_binomial import NegativeBinomial
+from pmme._model.outcome.poisson import Poisson
+
+__all__ = ["FAMILIES", "Family", "FlexibleGaussian"]
+
+FAMILIES: dict[str, Family] = {
+    family.name: family for family in (Gaussian(), Bernoulli(), Poisson(), NegativeBinomial())
+}

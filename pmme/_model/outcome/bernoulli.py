@@ -1,0 +1,41 @@
+"""A response of 0 or 1, with a logit link."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from pmme._model.factor import Locals
+from pmme._model.outcome.family import Family
+from pmme._types import FloatArray, Tensor
+
+
+@dataclass(frozen=True)
+class Bernoulli(Family):
+    name = "bernoulli"
+    binary = True
+    limits = (0, 1)
+    expects = "0 or 1"
+
+    def log_cell_prob(self, at: Locals) -> Tensor:
+        """One outcome cannot pin "eta" down, so the cell's centre stands for all of it."""
+        return self.log_prob(at["y"], at)
+
+    def log_prob(self, y: Tensor, at: Locals) -> Tensor:
+        return y * at["eta"] - pt.softplus(at["eta"])
+
+    def variance(self, at: Locals) -> Tensor:
+        return self.mean(at["eta"]) * self.mean(-at["eta"])
+
+    def draw(self, at: dict[str, FloatArray], rng: np.random.Generator) -> FloatArray:
+        return (rng.logistic(at["eta"]) > 0).astype(float)
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return pt.sigmoid(eta)
+
+    def link(self, mean: float) -> float:
+        return float(special.logit(mean))
+
+    def mean_variance(self, mean: FloatArray) -> FloatArray:
+        return mean * (1 - mean) + 1e-6

@@ -1,0 +1,80 @@
+"""A continuous response, with normal noise or a mixture of normals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmme._model.factor import Locals, Parameter
+from pmme._model.normal_mixture import two_normals
+from pmme._model.outcome.family import Family, widen
+from pmme._types import FloatArray, Tensor
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Normal noise of constant sd. "blur" is the squared range over which binning spreads y."""
+
+    name = "gaussian"
+    discrete = False
+    location = True
+    limits = (-np.inf, np.inf)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {"noise_log_sd": Parameter(-0.5, 2.0, is_log=True)}
+
+    def components(self, at: Locals) -> list[Locals]:
+        return [self._normal(at, at["eta"], pt.exp(2 * at["noise_log_sd"]))]
+
+    def _normal(self, at: Locals, mean: Tensor, variance: Tensor) -> Locals:
+        return {"eta": mean, "variance": widen(variance, pt.square(at["rise"]) + at["blur"])}
+
+    def log_cell_prob(self, at: Locals) -> Tensor:
+        return self.log_prob(at["y"], at)
+
+    def log_prob(self, y: Tensor, at: Locals) -> Tensor:
+        level = pt.log(np.float64(2 * np.pi) * at["variance"]) / 2
+        return pt.square(y - at["eta"]) * (-0.5 / at["variance"]) - level
+
+    def variance(self, at: Locals) -> Tensor:
+        return at["variance"]
+
+    def draw(self, at: dict[str, FloatArray], rng: np.random.Generator) -> FloatArray:
+        return rng.normal(at["eta"], np.sqrt(at["variance"]))
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return eta
+
+    def link(self, mean: float) -> float:
+        return mean
+
+    def mean_variance(self, mean: FloatArray) -> FloatArray:
+        return np.ones_like(mean)
+
+    def widths(self, at: Locals) -> tuple[Tensor, Tensor]:
+        return pt.sqrt(at["variance"]), pt.sqrt(at["variance"])
+
+    def at_variance(self, variance: float) -> dict[str, float]:
+        return {"noise_log_sd": float(np.log(variance) / 2)}
+
+
+@dataclass(frozen=True)
+class FlexibleGaussian(Gaussian):
+    """Noise whose sd and shape vary with x. Its mean stays 0, so the curve is the mean of Y."""
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {
+            "noise_log_sd": Parameter(-0.5, 2.0, roughness=0.3, is_log=True),
+            "noise_share": Parameter(-1.0, 1.0, roughness=0.3),
+            "noise_tail": Parameter(0.0, 1.0),
+            "noise_skew": Parameter(0.0, 1.0, roughness=0.3),
+        }
+
+    def components(self, at: Locals) -> list[Locals]:
+        return [
+            {"log_share": log_share} | self._normal(at, at["eta"] + mean, variance)
+            for log_share, mean, variance in two_normals(*(at[name] for name in self.parameters))
+        ]

@@ -1,0 +1,33 @@
+"""Counts with variance mean + mean^2 / alpha."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmme._model.factor import Locals, Parameter
+from pmme._model.outcome.poisson import Poisson
+from pmme._types import FloatArray, Tensor
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    name = "negative_binomial"
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {"log_alpha": Parameter(1.5, 2.0, is_log=True)}
+
+    def log_prob(self, y: Tensor, at: Locals) -> Tensor:
+        alpha, log_odds = pt.exp(at["log_alpha"]), at["eta"] - at["log_alpha"]
+        ways = pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1)
+        return ways + y * log_odds - (y + alpha) * pt.softplus(log_odds)
+
+    def variance(self, at: Locals) -> Tensor:
+        return self.mean(at["eta"]) + pt.exp(2 * at["eta"] - at["log_alpha"])
+
+    def draw(self, at: dict[str, FloatArray], rng: np.random.Generator) -> FloatArray:
+        alpha = np.exp(np.broadcast_to(at["log_alpha"], at["eta"].shape))
+        frailty = np.maximum(rng.gamma(alpha, 1 / alpha), 1e-300)
+        return super().draw({"eta": at["eta"] + np.log(frailty)}, rng)

@@ -1,0 +1,25 @@
+"""Counts whose variance is their mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmme._model.factor import Locals
+from pmme._model.outcome.family import Family
+from pmme._types import FloatArray, Tensor
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    name = "poisson"
+
+    def log_prob(self, y: Tensor, at: Locals) -> Tensor:
+        return y * at["eta"] - pt.exp(at["eta"]) - pt.gammaln(y + 1)
+
+    def variance(self, at: Locals) -> Tensor:
+        return self.mean(at["eta"])
+
+    def draw(self, at: dict[str, FloatArray], rng: np.random.Generator) -> FloatArray:
+        # NumPy refuses the huge rates that a wide prior can draw.
+        return rng.poisson(np.exp(np.minimum(at["eta"], 40))).astype(float)

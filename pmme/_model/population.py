@@ -1,0 +1,16 @@
+"""The population factor: the probability of each cell of X, given the covariates.
+
+Its log is a spline, the paper's equation (1). Covariates tilt it by exp(slope * x), which for a
+normal X is a linear regression of X on them.
+"""
+
+from pmme._model.factor import Locals
+from pmme._numerics.logs import log_normalise
+from pmme._types import Tensor
+
+#: The local parameter that holds the unnormalised log density of X.
+LOG_WEIGHT = "log_weight"
+
+
+def log_population(at: Locals) -> Tensor:
+    return log_normalise(at[LOG_WEIGHT])

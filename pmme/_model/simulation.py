@@ -1,0 +1,102 @@
+"""New readings and responses from the model."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from pmme._inputs.observations import spread_rows
+from pmme._model import likelihood
+from pmme._model.design import Batch, Design, local_parameters
+from pmme._model.measurement.base import Measurement
+from pmme._model.problem import Problem
+from pmme._numerics.evaluate import numeric
+from pmme._splines.grid import Grid
+from pmme._types import FloatArray, IntArray, Tensor
+
+conditionals = numeric(likelihood.conditionals)
+
+
+@numeric
+def _kernel(design: Design, coefficients: dict[str, Tensor], batch: Batch) -> Tensor:
+    return likelihood.measure(design, local_parameters(design, coefficients), batch)[0]
+
+
+@functools.lru_cache(16)
+def even_uniforms(rows: int, columns: int) -> FloatArray:
+    """Give fixed points that fill the unit cube more evenly than random ones."""
+    points = qmc.Sobol(columns, seed=0).random_base2(int(np.ceil(np.log2(rows))))[:rows]
+    points.flags.writeable = False
+    return points
+
+
+def draw_cells(population: FloatArray, uniform: FloatArray) -> tuple[IntArray, FloatArray]:
+    """Give each row's cell, and how far through the cell its X lies."""
+    above = np.cumsum(population, axis=1)
+    if len(population) == 1:
+        rows, cell = np.zeros(1, int), np.searchsorted(above[0, :-1], uniform)
+    else:
+        rows, cell = np.arange(len(uniform)), (above[:, :-1] < uniform[:, None]).sum(axis=1)
+    return cell, np.clip(1 - (above[rows, cell] - uniform) / population[rows, cell], 0, 1)
+
+
+def draw_readings(
+    measurement: Measurement,
+    design: Design,
+    coefficients: dict[str, FloatArray],
+    grid: Grid,
+    population: FloatArray,
+    uniform: FloatArray,
+) -> tuple[Measurement, IntArray]:
+    """Give new readings for these rows, and the cells of the new X behind them.
+
+    `uniform` has a column for X, then one for each reading.
+    """
+    cell, through = draw_cells(population, uniform[:, 0])
+    return measurement.draw(grid.edges[cell] + through * grid.step, uniform[:, 1:]), cell
+
+
+def draw_response(
+    design: Design, components: list[dict[str, Any]], cell: IntArray, rng: np.random.Generator
+) -> FloatArray:
+    assert design.family is not None
+    y, chance = np.empty(len(cell)), rng.random(len(cell))
+    for component in components:
+        at = {name: at_cells(values, cell) for name, values in component.items()}
+        y = np.where(chance >= 0, design.family.draw(at, rng), y)
+        chance = chance - np.exp(at.get("log_share", 0.0))
+    return y
+
+
+def at_cells(values: FloatArray, cell: IntArray) -> FloatArray:
+    """Pick each row's cell from a scalar, a row of cells, or a matrix of rows by cells."""
+    if not values.ndim:
+        return np.full(len(cell), values)
+    return values[np.arange(len(values)), cell]
+
+
+def kernel_over_readings(
+    problem: Problem, coefficients: dict[str, FloatArray], size: int
+) -> FloatArray:
+    """Give P(w | x_j) at a set of readings, as weights for integrals over W.
+
+    Where there is no lattice of readings, `size` of them are drawn with X uniform, and weighted
+    as an importance sample. The rows' own sds and numbers of replicates count as part of W.
+    """
+    grid, design = problem.units.grid, problem.design
+    if lattice := problem.units.measurement.even_readings(grid):
+        kernel = lattice.kernel(grid).values
+        return kernel / kernel.sum(axis=0)
+    measurement = problem.data.measurement
+    rows = np.resize(spread_rows(len(measurement.readings), size), size)
+    uniform, flat = even_uniforms(size, 1 + measurement.readings.shape[1]), np.ones((1, grid.size))
+    drawn = draw_readings(
+        measurement.take(rows), design, coefficients, grid, flat / grid.size, uniform
+    )[0].coarsened(grid, 0.0)
+    kernel = drawn.kernel(grid).values
+    if entries := drawn.entries():
+        batch = Batch(None, {}, kernel if kernel.size else None, None, *entries)
+        kernel = _kernel(design, coefficients, batch)
+    kernel = kernel / kernel.sum(axis=1, keepdims=True)
+    return kernel / kernel.sum(axis=0)

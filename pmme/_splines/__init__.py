@@ -1,0 +1,1 @@
+"""B-splines, their priors, and the grid of cells on the support."""

@@ -1,0 +1,57 @@
+"""The support of X, and the equal cells that it is cut into."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pmme._types import FloatArray, IntArray
+
+#: Where, on the unit scale, `idata` reports the curve and the density.
+REPORTED = np.linspace(0, 1, 41)
+
+
+@dataclass(frozen=True)
+class Support:
+    lower: float
+    upper: float
+
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    def to_unit(self, x: FloatArray) -> FloatArray:
+        return (x - self.lower) / self.width
+
+    def from_unit(self, x: FloatArray) -> FloatArray:
+        return self.lower + self.width * x
+
+    def __str__(self) -> str:
+        return f"({self.lower:.6g}, {self.upper:.6g})"
+
+
+def cell_centres(count: int) -> FloatArray:
+    """Give the midpoints of equal cells of [0, 1]."""
+    return (np.arange(count) + 0.5) / count
+
+
+class Grid(NamedTuple):
+    """The cells, in the user's units."""
+
+    support: Support
+    size: int
+
+    @property
+    def step(self) -> float:
+        return self.support.width / self.size
+
+    @property
+    def centres(self) -> FloatArray:
+        return self.support.from_unit(cell_centres(self.size))
+
+    @property
+    def edges(self) -> FloatArray:
+        return self.support.from_unit(np.linspace(0, 1, self.size + 1))
+
+    def cell_of(self, x: FloatArray) -> IntArray:
+        return np.clip(self.support.to_unit(x) * self.size, 0, self.size - 1).astype(int)

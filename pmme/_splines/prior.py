@@ -1,0 +1,154 @@
+"""The Gaussian prior whose log is the roughness penalty, in coordinates that make it diagonal."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmme._splines.basis import Basis, split_by_roughness
+from pmme._types import BoolArray, FloatArray, IntArray
+
+#: The prior sd that stands for no prior at all.
+FLAT = 1e5
+
+#: Each roughness has a half-Student-t prior with this many degrees of freedom.
+ROUGHNESS_NU = 2.0
+
+
+class SplinePrior(NamedTuple):
+    """`polynomial` has a mean and sd for each degree that the penalty ignores, or None to leave
+    that degree out. `scale` is that of the roughness's prior, and `decay` the middle of its own."""
+
+    polynomial: list[tuple[float, float] | None]
+    scale: float
+    taper: float = 0.0
+    decay: float = 1.4
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The independent normal coefficients of one term: some with a given sd, then the rough ones.
+
+    `columns` turns the coefficients into those of the B-splines in `basis`. The rough columns each
+    have a mean square of 1 over the data, and `spectrum` has the sd that the plain penalty gives
+    them. Their prior sd is in proportion to `spectrum ** decay`, and adds up in squares to
+    `roughness`: the root mean square of the spline's departure from a polynomial.
+    """
+
+    mean: FloatArray
+    smooth_sd: FloatArray
+    columns: FloatArray
+    basis: Basis | None = None
+    spectrum: FloatArray = field(default_factory=lambda: np.empty(0))
+    scale: float = 1.0
+    #: The decays to choose between. 1 is the plain penalty, and higher ones are smoother.
+    decays: FloatArray = field(default_factory=lambda: np.empty(0))
+    roughness: float = 1.0
+    decay: float = 1.0
+    #: Whether the user gave the roughness.
+    given: bool = False
+    #: The mean of roughness^2 over its uncertainty, relative to the value in use.
+    inflation: float = 1.0
+
+    @property
+    def rough(self) -> BoolArray:
+        return np.arange(len(self.mean)) >= len(self.smooth_sd)
+
+    def profile(self, decay: float) -> FloatArray:
+        """Give the sds of the rough coefficients at a roughness of 1."""
+        sd = self.spectrum**decay
+        return sd / np.linalg.norm(sd)
+
+    @property
+    def sd(self) -> FloatArray:
+        return np.concatenate([self.smooth_sd, self.roughness * self.profile(self.decay)])
+
+
+def plain_block(size: int, mean: float, sd: float) -> Block:
+    return Block(np.full(size, float(mean)), np.full(size, float(sd)), np.eye(size))
+
+
+def spline_block(
+    basis: Basis,
+    nodes: FloatArray,
+    weights: FloatArray,
+    prior: SplinePrior,
+    smoothing: float | None,
+) -> Block:
+    """Put a prior on a spline, with `weights` saying where on the `nodes` the data are.
+
+    A `smoothing` weight is 1 / roughness^2, and 0 lifts the whole prior.
+    """
+    smooth, rough = split_by_roughness(basis, len(prior.polynomial), prior.taper, nodes, weights)
+    used = {k: pair for k, pair in enumerate(prior.polynomial[: smooth.shape[1]]) if pair}
+    mean, sd = np.reshape(list(used.values()), (-1, 2)).T.astype(float)
+    spectrum = np.sqrt(weights @ (basis.design(nodes) @ rough) ** 2)
+    columns = np.hstack([smooth[:, list(used)], rough / spectrum])
+    mean = np.pad(mean, (0, len(spectrum)))
+    if smoothing == 0:
+        return Block(mean, np.full(len(mean), FLAT), columns, basis)
+    roughness = prior.scale if smoothing is None else smoothing**-0.5
+    decays = prior.decay + np.array([-0.5, 0, 0.5])
+    return Block(
+        mean,
+        sd,
+        columns,
+        basis,
+        spectrum,
+        prior.scale,
+        decays,
+        roughness,
+        prior.decay,
+        bool(smoothing),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """All the blocks, laid end to end as one vector of coefficients."""
+
+    blocks: dict[str, Block]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        ends = np.cumsum([0] + [len(block.mean) for block in self.blocks.values()]).tolist()
+        return {name: slice(*ends[k : k + 2]) for k, name in enumerate(self.blocks)}
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        return np.concatenate([block.mean for block in self.blocks.values()])
+
+    @cached_property
+    def precision(self) -> FloatArray:
+        return np.concatenate([block.sd for block in self.blocks.values()]) ** -2.0
+
+    @property
+    def pull_variance(self) -> FloatArray:
+        """The variance of the penalty's gradient at a truth drawn from the prior."""
+        factors = [np.where(block.rough, block.inflation, 1.0) for block in self.blocks.values()]
+        return self.precision * np.concatenate(factors)
+
+    def gradient(self, point: FloatArray) -> FloatArray:
+        return -self.precision * (point - self.mean)
+
+    def log_density(self, point: FloatArray) -> float:
+        return float(self.gradient(point) @ (point - self.mean) / 2)
+
+    def split(self, vector: FloatArray) -> dict[str, FloatArray]:
+        return {name: vector[..., where] for name, where in self.slices.items()}
+
+    def within(self, names: tuple[str, ...]) -> BoolArray:
+        """Mark the coefficients of these blocks."""
+        return np.concatenate(
+            [np.full(len(b.mean), name in names) for name, b in self.blocks.items()]
+        )
+
+    def rough_positions(self, name: str) -> IntArray:
+        return self.slices[name].start + np.flatnonzero(self.blocks[name].rough)
+
+    def only(self, names: tuple[str, ...]) -> "Prior":
+        return Prior({name: block for name, block in self.blocks.items() if name in names})
+
+    def updated(self, blocks: dict[str, Block]) -> "Prior":
+        return replace(self, blocks=self.blocks | blocks)

@@ -1,0 +1,162 @@
+"""Compiling a sampler takes about a minute, so a few posteriors each serve several tests."""
+
+from types import SimpleNamespace
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, stats
+from simulate import GRID, confounded_data, rms, sine, standard_errors
+
+import pmme
+from pmme._bayesian.sampling import sample_prior
+from pmme._model.objective import unit_log_likelihood
+from pmme._numerics.evaluate import link
+
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def posterior(regression):
+    return regression.sample(**QUIET)
+
+
+def test_the_default_posterior_converges_and_recovers_the_truth(posterior, regression_fit):
+    assert posterior.converged
+    table = az.summary(posterior.idata, round_to=4)
+    assert table.r_hat.max() <= 1.01
+    assert table.ess_bulk.min() >= 400
+    assert not posterior.idata.sample_stats["diverging"].any()
+    assert rms(posterior.predict(GRID) - sine(GRID)) < 0.08
+    ratio = standard_errors(posterior, GRID) / standard_errors(regression_fit, GRID)
+    assert ratio.mean() == pytest.approx(1, abs=0.2)
+    draws = posterior.idata.posterior["curve"]
+    assert_allclose(draws.mean(("chain", "draw")), posterior.predict(draws.x))
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+# ArviZ 0.x's own `compare` and `plot_trace` use what newer pandas and Matplotlib deprecate.
+@pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
+@pytest.mark.filterwarnings("ignore:The inplace keyword in DataFrame.sort_values")
+def test_arviz_and_compare_take_it_as_it_is(posterior, regression_fit):
+    assert posterior.idata.log_likelihood["w_y"].shape == (4, 1000, 600)
+    assert len(az.compare({"bayes": posterior.idata, "fit": regression_fit.idata})) == 2
+    assert az.plot_trace(posterior.idata, var_names=["noise_sd", "curve_roughness"]) is not None
+    # Two routes to one quantity: importance sampling, and the influence function.
+    scores = pmme.compare([posterior, regression_fit]).log_score
+    assert scores["bayes"] == pytest.approx(scores["semiparametric"], abs=3)
+    assert len(posterior.plot_check()) == 2
+    with pytest.raises(ValueError, match="has its posterior"):
+        posterior.bootstrap()
+
+
+def test_a_saved_posterior_is_whole(posterior, tmp_path):
+    posterior.save(tmp_path / "fit.nc")
+    loaded = pmme.load(tmp_path / "fit.nc")
+    assert_array_equal(loaded.interval(GRID), posterior.interval(GRID))
+    assert loaded.summary().equals(posterior.summary())
+    for group in ("posterior", "sample_stats", "log_likelihood", "observed_data"):
+        assert loaded.idata[group].equals(posterior.idata[group])
+
+
+def test_counts_with_replicates_covariates_and_a_prior_of_the_users():
+    model = pmme.RegressionModel(
+        ["w1", "w2"],
+        "y",
+        data=confounded_data(300, "poisson"),
+        covariates=["z", "group"],
+        family="poisson",
+        priors={"curve_roughness": pm.HalfNormal.dist(0.01)},
+    )
+    with pytest.warns(pmme.ConvergenceWarning, match="bulk ESS .* raise `draws`"):
+        fit = model.sample(draws=100, tune=200, chains=2, **QUIET)
+    assert not fit.converged
+    rows = fit.summary().loc[["z", "group[b]", "error sd"]]
+    assert (abs(rows.estimate - [-0.5, 0.4, 0.6]) < 3 * rows.se).all()
+    assert rows.se["error sd"] == pytest.approx(0.6 / np.sqrt(600), rel=0.3)
+    assert float(fit.idata.posterior["curve_roughness"].max()) < 0.05
+    assert fit.idata.posterior["covariate"].to_numpy().tolist() == ["z", "group[b]"]
+    assert np.isfinite(fit.idata.log_likelihood["w_y"]).all()
+    counts = fit.sample_posterior_predictive(20, 0).posterior_predictive["y"]
+    assert (counts == counts.round()).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "targets"), [({}, [0.9, 0.99, 0.997]), ({"target_accept": 0.8}, [0.8])]
+)
+def test_a_divergent_run_is_repeated_and_thinning_hides_nothing(
+    table, monkeypatch, options, targets
+):
+    model, seen = pmme.DensityModel(table.w, error=0.08, support=(0, 1), smoothing=4), []
+
+    def diverge_once(draws, chains, target_accept, **_):
+        seen.append(target_accept)
+        centre, dims = model._splines.mode.point, ("chain", "draw")
+        values = np.random.default_rng(0).normal(centre, 1e-3, (chains, draws, len(centre)))
+        diverging = np.arange(chains * draws).reshape(chains, draws) == 1
+        return SimpleNamespace(
+            posterior=xr.Dataset({"coefficients": ((*dims, "k"), values)}),
+            sample_stats=xr.Dataset({"diverging": (dims, diverging)}),
+        )
+
+    monkeypatch.setattr(pm, "sample", diverge_once)
+    with pytest.warns(pmme.ConvergenceWarning, match="1 divergence"):
+        fit = model.sample(**QUIET, **options)
+    assert (seen, fit.converged) == (targets, False)
+    assert fit.idata.sample_stats["diverging"].shape == (4, 1000)
+
+
+def test_pymcs_own_sampler_serves_too(table):
+    model = pmme.DensityModel(table.w, error=0.08, support=(0, 1), smoothing=4, knots=3)
+    with pytest.warns(pmme.ConvergenceWarning, match="run several `chains`"):
+        fit = model.sample(200, 200, 1, nuts_sampler="pymc", **QUIET)
+    assert_allclose(fit.pdf(GRID), model.fit().pdf(GRID), atol=0.05)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "negative_binomial"])
+def test_the_pymc_model_is_the_likelihood_that_fit_climbs(family):
+    table = confounded_data(100, family)
+    sd = np.linspace(0, 0.6, 100)
+    model = pmme.RegressionModel(
+        "w1", "y", data=table, error=sd, covariates="z", family=family, smoothing=3
+    )
+    pymc_model, problem, prior = model.pymc_model, model._splines.problem, model._splines.mode.prior
+    outputs = [
+        pymc_model.logp(jacobian=False),
+        *pymc_model.replace_rvs_by_values(pymc_model.free_RVs),
+    ]
+    logp, point = link(pymc_model.value_vars, outputs)(
+        np.random.default_rng(0).normal(size=len(prior.mean))
+    )
+    expected = (
+        unit_log_likelihood(problem, point).sum()
+        + stats.norm.logpdf(point, prior.mean, prior.precision**-0.5).sum()
+    )
+    assert logp == pytest.approx(expected)
+
+
+def test_the_samplers_coordinates_have_the_right_jacobian(density):
+    model = density.pymc_model
+    whitening, z, sd = model.rvs_to_transforms[model["coefficients"]], pt.dvector(), pt.dvector()
+    back = whitening.backward(z, sd)
+    function = link([z, sd], [back, whitening.forward(back, sd), whitening.log_jac_det(z, sd)])
+    start, scales = np.random.default_rng(0).uniform(0.1, 1, (2, len(whitening.offset)))
+    _, again, log_determinant = function(start, scales)
+    jacobian = optimize.approx_fprime(start, lambda u: function(u, scales)[0], 1e-2)
+    assert_allclose(again, start, atol=1e-6)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-4)
+
+
+def test_a_noise_prior_is_in_the_users_units(table):
+    priors = {"noise_sd": pm.Uniform.dist(30, 31)}
+    model = pmme.RegressionModel(
+        table.w, 100 * table.y, error=0.08, noise=pmme.Normal(), priors=priors
+    )
+    problem = model._splines.problem
+    draws = sample_prior(problem, model.pymc_model, 20, np.random.default_rng(0))
+    sd = np.exp(problem.prior.split(draws.coefficients)["noise_log_sd"]) * problem.scales.y_scale
+    assert ((sd > 30) & (sd < 31)).all()

@@ -1,0 +1,165 @@
+import json
+import os
+import stat
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from simulate import confounded_data
+
+import pmme
+from pmme._results.storage import FORMAT_VERSION
+
+X = np.linspace(-1, 1, 5)
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def rich_fit():
+    table = confounded_data(120, "gaussian").set_index(pd.date_range("2020", periods=120))
+    table.loc[table.index[:20], "w2"] = np.nan
+    return pmme.RegressionModel(
+        ["w1", "w2"], "y", data=table, error=pmme.StudentT(nu=5), covariates=["z", "group"], knots=4
+    ).fit()
+
+
+def other_model(**arguments):
+    table = confounded_data(120, "poisson").rename(index=lambda k: f"id{k}")
+    return pmme.RegressionModel("w1", "y", data=table, family="poisson", error=0.6, **arguments)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        rich_fit,
+        lambda: other_model().fit(working_density=lambda x: np.exp(-x * x / 4)),
+        lambda: other_model(knots=0).fit("likelihood").bootstrap(10, 0, progressbar=False),
+        lambda: other_model().fit("deconvolution", bandwidth=0.2),
+        lambda: pmme.DensityModel(np.linspace(-2, 2, 50), error=np.linspace(0, 1, 50)).fit(),
+    ],
+)
+def test_a_loaded_fit_is_the_same_fit(make, tmp_path):
+    fit = make()
+    fit.save(tmp_path / "fit.nc")
+    loaded = pmme.load(str(tmp_path / "fit.nc"))
+    assert (type(loaded), repr(loaded), loaded._repr_html_()) == (
+        type(fit),
+        repr(fit),
+        fit._repr_html_(),
+    )
+    assert_array_equal(loaded.predict(X), fit.predict(X))
+    assert_array_equal(loaded.interval(X, simultaneous=True), fit.interval(X, simultaneous=True))
+    assert_array_equal(loaded.plot().lines[0].get_xydata(), fit.plot().lines[0].get_xydata())
+    assert loaded.summary().equals(fit.summary())
+    assert pmme.compare(loaded).equals(pmme.compare(fit))
+    assert loaded.idata.observed_data.equals(fit.idata.observed_data)
+    again, first = (f.bootstrap(2, 0, progressbar=False).interval(X) for f in (loaded, fit))
+    assert_allclose(again, first)
+    loaded.save(tmp_path / "fit.nc")
+    assert pmme.load(tmp_path / "fit.nc").summary().equals(fit.summary())
+
+
+@pytest.mark.parametrize("name", ["semiparametric", "bayes"])
+def test_format_1_still_opens(name):
+    expected = json.loads((FIXTURES / "format1.json").read_text())[name]
+    fit = pmme.load(FIXTURES / f"format1_{name}.nc")
+    assert_allclose(fit.predict(X), expected["predict"], rtol=1e-9)
+    assert_allclose(fit.interval(X), expected["interval"], rtol=1e-9)
+    assert_allclose(
+        fit.summary().estimate[list(expected["summary"])],
+        list(expected["summary"].values()),
+        rtol=1e-9,
+    )
+    assert fit.idata.posterior.attrs["method"] == name
+    assert len(fit.plot().lines) == 1
+
+
+def test_a_failed_write_leaves_the_old_file(density_fit, tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    density_fit.save(path)
+    before = path.read_bytes()
+
+    def fail(self, target, **_):
+        Path(target).write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        density_fit.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_files_that_cannot_be_opened_are_explained(density_fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    with pytest.raises(FileNotFoundError, match="no saved fit"):
+        pmme.load(path)
+    density_fit.save(path)
+    whole = path.read_bytes()
+    with h5py.File(path, "r+") as file:
+        file.attrs["pmme_format_version"] = FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match=r"newer .* Upgrade pmme"):
+        pmme.load(path)
+    for content in (whole[: len(whole) // 2], whole[:-20], b"", b"w,y\n1,2\n"):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated, damaged, or not"):
+            pmme.load(path)
+    xr.Dataset({"a": ("b", [1])}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="not a pmme fit"):
+        pmme.load(path)
+
+
+def move_the_support(file):
+    tree = json.loads(file.attrs["pmme_metadata"])
+    file.attrs["pmme_metadata"] = json.dumps(tree | {"support": [0.0, 7.0]})
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        move_the_support,
+        lambda file: file["fit.point"].write_direct(file["fit.point"][:] + 1),
+        lambda file: file.attrs.pop("pmme_checksum"),
+        lambda file: file.attrs.modify("pmme_format_version", 1),
+        lambda file: file.attrs.modify("pmme_format_version", 0),
+    ],
+)
+def test_damage_that_hdf5_cannot_see_is_refused(damage, density_fit, tmp_path):
+    density_fit.save(path := tmp_path / "fit.nc")
+    with h5py.File(path, "r+") as file:
+        damage(file)
+    with pytest.raises(ValueError, match="damaged"):
+        pmme.load(path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_saving_over_a_file_opens_it_to_nobody_new(mode, density_fit, tmp_path, monkeypatch):
+    path, plain = tmp_path / "fit.nc", tmp_path / "plain"
+    density_fit.save(path)
+    plain.touch()
+    assert path.stat().st_mode == plain.stat().st_mode
+    path.chmod(mode)
+    if os.geteuid() == 0:
+        os.chown(path, 1, 1)
+    os.utime(path, (0, 0))
+    before, to_netcdf, meanwhile = path.stat(), xr.Dataset.to_netcdf, []
+
+    def spy(self, target, **options):
+        to_netcdf(self, target, **options)
+        meanwhile.append(stat.S_IMODE(target.stat().st_mode))
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", spy)
+    density_fit.save(path)
+    after = path.stat()
+    assert (stat.S_IMODE(after.st_mode), meanwhile) == (mode, [0o600])
+    assert (after.st_uid, after.st_gid) == (before.st_uid, before.st_gid)
+    assert after.st_mtime > 0
+
+
+def test_only_a_file_is_replaced(density_fit, tmp_path):
+    with pytest.raises(OSError, match="Give a file's name"):
+        density_fit.save(tmp_path)
