@@ -1,13 +1,17 @@
 """Run the kernel baselines, and record what they find."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pmme import _baselines as baselines
 from pmme._inputs.observations import Observations
-from pmme._messages import check_choice, is_number
+from pmme._messages import check_choice, is_number, warn
 from pmme._model.measurement.additive import Additive
+from pmme._model.measurement.base import Measurement, collapse
+from pmme._model.measurement.replicates import Replicates
+from pmme._model.measurement.shapes import NORMAL
 from pmme._model.problem import Spec
 from pmme._model.scales import Scales
 from pmme._numerics.resampling import run_bootstrap
@@ -29,6 +33,7 @@ def solve_kernel(spec: Spec, data: Observations, method: str, options: dict[str,
             f"The {method!r} method does not support {what}. For a spline fit that ignores the "
             "error, build the model with `error=0`."
         )
+    data = replace(data, measurement=_constant_law(data.measurement, method))
     scales = Scales.of(data, spec.support, standardise_y=True)
     errors, y = data.measurement, scales.response(data)
     w = spec.support.to_unit(errors.estimate)
@@ -70,6 +75,38 @@ def solve_kernel(spec: Spec, data: Observations, method: str, options: dict[str,
         details={"bandwidth": target.bandwidth * spec.support.width, "bootstrap refits": _REFITS},
     )
     return Solution(record, resample)
+
+
+def _constant_law(measurement: Measurement, method: str) -> Additive:
+    """The kernels know only an additive error of constant size, so give the nearest such law."""
+    if type(measurement) is Additive:
+        return replace(measurement, precision=None)
+    given = {
+        "`Berkson`": measurement.assigned,
+        "`exact`": measurement.exact is not None,
+        "`limits`": getattr(measurement, "censored", None) is not None,
+    }
+    if method == "deconvolution" and (refused := [name for name in given if given[name]]):
+        raise ValueError(
+            f"The 'deconvolution' method does not support {refused[0]}. Use a spline fit."
+        )
+    sd, evidence = np.sqrt(np.mean(measurement.reading_sd**2 * measurement.counts)), None
+    if measurement.law and measurement.exact is None:
+        evidence = Replicates(measurement.readings, {}, len(measurement.shifts) - 1).evidence()
+        sd = evidence.sd
+    elif method == "deconvolution":
+        warn(
+            f"The 'deconvolution' method needs a constant law, so it takes the {measurement.name} "
+            f"error for a normal one with sd {sd:.3g}. A spline fit uses the law as it is."
+        )
+    return Additive(
+        readings=measurement.readings,
+        shifts=measurement.shifts,
+        evidence=evidence,
+        shape=NORMAL,
+        sd=np.array(sd),
+        count=collapse(measurement.counts),
+    )
 
 
 def _unit_bandwidth(bandwidth: Any, spec: Spec, method: str) -> Any:

@@ -48,6 +48,7 @@ class _Model(Generic[FitType]):
     ) -> None:
         degree, smoothing = check_degree(degree), arguments.check_smoothing(smoothing)
         self._data, found = settle_support(data, support)
+        verdicts.warn_if_piled(self._data)
         knots = None if knots is None else resolve_knots(knots, (found.lower, found.upper))
         self._spec = Spec(found, knots, degree, smoothing, family, noise_sd)
         self._priors = {} if priors is None else check_priors(self._splines.problem, priors)
@@ -79,6 +80,7 @@ class _Model(Generic[FitType]):
                 solution = self._splines.solve(method, options)
         if method != "naive":
             verdicts.warn_if_weak(self._data)
+            verdicts.warn_if_misfit(solution.record)
         verdicts.warn_if_unsolved(solution.record)
         if method == "likelihood":
             verdicts.warn_if_noise_misfits(self._splines, self._splines.mode.point)
@@ -129,6 +131,7 @@ class _Model(Generic[FitType]):
         if pointwise is not None:
             record = replace(record, options=record.options | {"log_likelihood": bool(pointwise)})
         verdicts.warn_if_unmixed(record)
+        verdicts.warn_if_misfit(record)
         verdicts.warn_if_noise_misfits(self._splines, sampled.coefficients.mean(axis=(0, 1)))
         return self._fit_type(record, _solve_again)
 
@@ -143,12 +146,19 @@ class _Model(Generic[FitType]):
         return predictive_idata(record, "prior", draws, rng)
 
     def plot_error(self, ax: Any = None) -> Any:
-        """Check the error law against the replicates, on two Axes.
+        """Check the error law against the replicates, or else the exact values, on two Axes.
 
         The first has differences within rows against the law's quantiles, and should be straight.
-        The second has spread against level, and should be flat.
+        The second has spread against level, and should follow the line that the law implies.
         """
-        return plots.plot_error(self._data, ax)
+        measurement = self._data.measurement
+        if not (measurement.counts > 1).any() and measurement.exact is None:
+            raise ValueError(
+                "`plot_error` compares readings within a row, so `w` needs replicate columns, or "
+                "the model `exact` values."
+            )
+        method = "likelihood" if self._spec.family else "spline"
+        return plots.plot_error(self._splines.solve(method, {}).record, ax)
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {name: vars(self)[name] for name in ("_data", "_spec", "_priors")}
@@ -163,7 +173,7 @@ class _Model(Generic[FitType]):
 
 
 class DensityModel(_Model[DensityFit]):
-    """The density of X, from readings W = X + U.
+    """The density of X, from readings W that have error.
 
     Parameters
     ----------
@@ -171,8 +181,10 @@ class DensityModel(_Model[DensityFit]):
         The readings, or their column's name. A 2-D array or a list of names means replicate
         readings, with NaN where one is missing.
     error : law or float, optional
-        The law of U for one reading: `Normal`, `Laplace`, `Uniform`, `StudentT`, a frozen SciPy
-        distribution, or a normal sd. With replicates, leave out the sd to have it estimated.
+        With replicates or `exact` values, leave it out to have the error learned: its sd as a
+        function of x, its skew and its tails. Otherwise give the law of one reading: `Normal`,
+        `Laplace`, `Uniform`, `StudentT`, `LogNormal`, `Binomial`, `Poisson`, `Berkson`, a frozen
+        SciPy distribution, or a normal sd.
     data : table, optional
         Where to find named columns.
     support : (float or None, float or None), optional
@@ -186,6 +198,12 @@ class DensityModel(_Model[DensityFit]):
         of knots by default.
     priors : dict, optional
         Distributions made with `.dist`, to replace priors in `pymc_model` and `sample`.
+    exact : array or str, optional
+        The true X for a validation subset, and NaN elsewhere. With a learned or normal error, the
+        readings may then be biased, as a + b x.
+    limits : (lower, upper), optional
+        Detection limits, each None, a number, or one for each row. A reading at or beyond one is
+        known only to lie there. Text in `w` such as "<0.5" means the same.
     """
 
     _fit_type = DensityFit
@@ -201,8 +219,15 @@ class DensityModel(_Model[DensityFit]):
         degree: int = 3,
         smoothing: float | str = "auto",
         priors: Mapping[str, Any] | None = None,
+        exact: Any = None,
+        limits: tuple[Any, Any] | None = None,
     ) -> None:
-        observations = read_data({"w": w}, resolve_error(error), data, check_ends(support))
+        observations = read_data(
+            {"w": w, "exact": exact, "limits": limits},
+            resolve_error(error),
+            data,
+            check_ends(support),
+        )
         super().__init__(observations, support, knots, degree, smoothing, priors)
 
     def fit(
@@ -232,11 +257,11 @@ class DensityModel(_Model[DensityFit]):
 
 
 class RegressionModel(_Model[RegressionFit]):
-    """The curve E[Y | X], from readings W = X + U and responses Y.
+    """The curve E[Y | X], from readings W that have error, and responses Y.
 
     Parameters
     ----------
-    w, error, data, support, knots, degree, smoothing, priors
+    w, error, data, support, knots, degree, smoothing, priors, exact, limits
         As for `DensityModel`. The knots, degree and smoothing are those of the curve.
     y : array or str
         The response, or its column's name.
@@ -266,11 +291,13 @@ class RegressionModel(_Model[RegressionFit]):
         covariates: Any = None,
         family: str = "gaussian",
         priors: Mapping[str, Any] | None = None,
+        exact: Any = None,
+        limits: tuple[Any, Any] | None = None,
     ) -> None:
         if y is None:
             raise ValueError("`y` is None. Give the response, or use `DensityModel` for X alone.")
         law, noise_sd = arguments.resolve_response(family, noise)
-        columns = {"w": w, "y": y, "covariates": covariates}
+        columns = {"w": w, "y": y, "covariates": covariates, "exact": exact, "limits": limits}
         observations = read_data(
             columns, resolve_error(error), data, check_ends(support), law.binary
         )
@@ -304,6 +331,10 @@ class RegressionModel(_Model[RegressionFit]):
         working = arguments.tabulate_working_density(working_density, self._spec.support)
         if working is not None and method != "semiparametric":
             raise ValueError(f'`working_density` is for "semiparametric", not for {method!r}.')
+        if working is not None and self._data.measurement.assigned:
+            raise ValueError(
+                "`working_density` cannot be combined with `Berkson`, which gives X's."
+            )
         return self._fit(method, bandwidth, {"working_density": working}, progressbar)
 
 

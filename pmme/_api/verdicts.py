@@ -11,6 +11,7 @@ from pmme._inputs.observations import Observations
 from pmme._messages import ConvergenceWarning, warn
 from pmme._model.outcome import FlexibleGaussian
 from pmme._model.rough import reliability
+from pmme._results.checks import Check, pile_checks, run_checks
 from pmme._results.idata import DIAGNOSTICS, diagnose
 from pmme._results.record import Record
 from pmme._types import FloatArray
@@ -31,6 +32,30 @@ def warn_if_weak(data: Observations) -> None:
             f"about {share:.0%} of the variance of `w`. The fit leans on the support and on "
             "smoothness, and its intervals are wide. More replicates, or a tighter `support`, "
             "would help."
+        )
+
+
+def warn_if_piled(data: Observations) -> None:
+    """A pile of readings that the law cannot make will fail its check, so say so at once."""
+    if check := _unexplained_pile(data):
+        share = check.figure(data.sketch().measurement)
+        warn(f"The {check.name} of `w` is {share:.0%}, too many to be chance. {check.remedy}")
+
+
+def _unexplained_pile(data: Observations) -> Check | None:
+    measurement = data.sketch().measurement
+    return None if measurement.explains_ties else next(pile_checks(measurement), None)
+
+
+def warn_if_misfit(record: Record) -> None:
+    """Name the first check that fails, since the others may fail only because of it."""
+    failed = next((row for row in run_checks(record) if not row.passed), None)
+    if failed and not _unexplained_pile(record.data):
+        figures = f"{failed.observed:.2g}", f"{failed.implied:.2g}"
+        detail = " has {} where the fit implies {}".format(*figures)
+        warn(
+            "The model does not fit the readings, so its estimate may be wrong. In `fit.check()`, "
+            f'"{failed.name}"{detail if len(set(figures)) > 1 else " fails"}. {failed.remedy}'
         )
 
 

@@ -13,7 +13,7 @@ from pmme._messages import check_choice
 from pmme._model.design import Batch
 from pmme._model.estimated_sd import blend_kernels, kernels_by_error_sd
 from pmme._model.likelihood import log_likelihood
-from pmme._model.problem import Problem
+from pmme._model.problem import Problem, error_parameters
 from pmme._numerics.linalg import inverse_root, make_positive, marginalise
 from pmme._numerics.logs import log_normalise
 from pmme._splines.grid import REPORTED, cell_centres
@@ -29,9 +29,8 @@ def free_roughnesses(problem: Problem) -> dict[str, str]:
     """
     blocks = problem.prior.blocks if problem.spec.smoothing is None else {}
     names = {"density": "density", "curve": "curve"}
-    names |= {
-        name: p.name_shown(name) for name, p in problem.spec.noise_parameters.items() if p.is_log
-    }
+    parameters = {**error_parameters(problem.data.measurement), **problem.spec.noise_parameters}
+    names |= {name: p.name_shown(name) for name, p in parameters.items() if p.is_log}
     return {
         name: f"{shown}_roughness"
         for name, shown in names.items()
@@ -103,7 +102,9 @@ def build_pymc_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) ->
         batch, errors = Batch(*map(_as_tensors, problem.units.batch())), problem.data.measurement
         if errors.log_sd_error:
             z = pm.Normal("error_sd_z")
-            pm.Deterministic("error_sd", errors.sd * pt.exp(errors.log_sd_error * z))
+            pm.Deterministic(
+                "error_sd", errors.sd_at(errors.estimate.mean()) * pt.exp(errors.log_sd_error * z)
+            )
             kernels = pt.as_tensor(kernels_by_error_sd(problem.units, [slice(None)])[0])
             batch = batch._replace(kernel=blend_kernels(kernels, z))
         pm.Potential(

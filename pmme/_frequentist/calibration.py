@@ -150,7 +150,7 @@ class Calibration:
     @cached_property
     def readings_root(self) -> FloatArray:
         """Columns of one standard error each, in the coefficients fitted to the readings."""
-        return inverse_root(self.given.mode.curvature)
+        return np.column_stack([inverse_root(self.given.mode.curvature), *self.given.mode.rivals])
 
     def linearise(self) -> CurveFit:
         curve, point = self.curve, self.point[self.curve]

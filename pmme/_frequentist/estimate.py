@@ -68,6 +68,16 @@ def mode_dof(mode: Mode, name: str) -> float:
     return float(learnt[mode.prior.slices[name]].sum())
 
 
+def _smoothing_shift(mode: Mode, inverse: FloatArray) -> FloatArray:
+    """Give how the density moves with one posterior sd of its log roughness.
+
+    A log density is far from a draw from its prior, and this is the direction of its bias.
+    """
+    block, rough = mode.prior.blocks["density"], mode.prior.rough_positions("density")
+    sd = np.sqrt(max(np.log(block.inflation), 0) / 2)
+    return inverse[:, rough] @ (2 * sd * mode.prior.gradient(mode.point)[rough])
+
+
 def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
     """Use the sandwich of Theorem 1 if the target has no penalty, and the posterior's if it has.
 
@@ -80,6 +90,8 @@ def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
         covariance = inverse @ meat(here.scores, problem.units.counts) @ inverse + bias
     else:
         covariance = inverse + inverse * (prior.pull_variance - prior.precision) @ inverse
+    for shift in (*mode.rivals, _smoothing_shift(mode, inverse)):
+        covariance = covariance + np.outer(shift, shift)
     if (units := wider_error(problem)) is not None:
         shift = inverse @ (expand(problem.with_units(units), mode.point).gradient - here.gradient)
         covariance = covariance + np.outer(shift, shift)

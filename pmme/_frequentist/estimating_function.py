@@ -111,9 +111,11 @@ class EstimatingFunction:
         for members, batch in zip(stratum.members, stratum.batches, strict=True):
             yield members, batch._replace(counts=self.problem.units.counts[members])
 
-    @property
+    @cached_property
     def _has_error(self) -> bool:
-        return bool(self.problem.units.measurement.row_sd.any())
+        """Without error there is nothing to correct, nor if X's density is known from W."""
+        measurement = self.problem.data.sketch(1000).measurement
+        return bool(measurement.row_sd.any()) and not measurement.assigned
 
     def _corrections(self, point: FloatArray) -> Corrections:
         coefficients, terms = self.problem.prior.split(point), self.design.terms

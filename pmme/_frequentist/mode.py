@@ -1,12 +1,15 @@
 """The MAP fit, by damped Newton steps on the log posterior of the PyMC model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pmme._frequentist.smoothing import choose_smoothing
 from pmme._model.objective import Expansion, expand, unit_log_likelihood
 from pmme._model.problem import Problem
+from pmme._model.rough import rough_density
 from pmme._numerics.linalg import invert_positive
 from pmme._numerics.progress import tick
 from pmme._splines.prior import Prior
@@ -22,20 +25,35 @@ TOLERANCE = 0.03
 #: Smoothing has settled when the change in a log roughness, times the change that this makes in the
 #: fit, in standard errors, is below this.
 _SETTLED = 0.02
+#: Two modes are one if the squared distance between them, in standard errors, is below this.
+_SAME_MODE = 4.0
+_ALL_BUT_CONSTANT = 0.02
+#: A start follows a rough estimate as closely as this many exact rows would.
+_START_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """`prior` holds the smoothing that was chosen."""
+    """`prior` holds the smoothing that was chosen.
+
+    `rivals` has the way to each other mode, times the root of that mode's probability.
+    """
 
     point: FloatArray
     prior: Prior
     expansion: Expansion
     converged: bool
+    rivals: tuple[FloatArray, ...] = ()
 
     @property
     def curvature(self) -> FloatArray:
         return self.expansion.information + np.diag(self.prior.precision)
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's approximation to the marginal likelihood of the region around this mode."""
+        volume = np.log(self.prior.precision).sum() - np.linalg.slogdet(self.curvature)[1]
+        return self.expansion.value + self.prior.log_density(self.point) + volume / 2
 
 
 def climb(
@@ -94,8 +112,45 @@ def _newton_step(
     return step, float(gradient @ step)
 
 
-def readings_mode(problem: Problem, tolerance: float = TOLERANCE) -> Mode:
-    """Start from a flat density: one Newton step from there is near the best-fitting normal."""
+def readings_mode(problem: Problem) -> Mode:
+    """Give the most probable mode for the readings alone, with any others as its `rivals`."""
     tick("the readings")
-    prior = problem.prior
-    return climb(problem, prior, prior.mean, adapt=list(prior.blocks), tolerance=tolerance)
+    modes: list[Mode] = []
+    for values in problem.data.measurement.starts(problem.units.grid):
+        prior, point = _start(problem, values)
+        mode = climb(problem, prior, point, adapt=list(prior.blocks))
+        gaps = [(mode.point - other.point, other.curvature) for other in modes]
+        if all(mode.converged and gap @ curvature @ gap > _SAME_MODE for gap, curvature in gaps):
+            modes.append(mode)
+    best, *others = sorted(modes, key=lambda mode: (not mode.converged, -mode.log_evidence))
+    others = [mode for mode in others if mode.converged]
+    weights = special.softmax([mode.log_evidence for mode in (best, *others)])[1:]
+    shifts = [
+        np.sqrt(w) * (mode.point - best.point) for w, mode in zip(weights, others, strict=True)
+    ]
+    return replace(best, rivals=tuple(shifts))
+
+
+def _start(problem: Problem, values: dict[str, Any]) -> tuple[Prior, FloatArray]:
+    """Set the law's parameters to these values. One that is left out starts all but constant.
+
+    Without a law the density starts flat: one Newton step from there is near the best normal.
+    """
+    prior, point = problem.prior, problem.prior.mean.copy()
+    if problem.design.law is None:
+        return prior, point
+    weights = rough_density(problem.data.sketch().measurement, problem.units.grid)
+    for name, block in problem.prior.blocks.items():
+        (columns,) = problem.design.terms[name].columns.values()
+        target: Any = (
+            np.log(weights) - weights @ np.log(weights) if name == "density" else values.get(name)
+        )
+        if target is None:
+            prior = prior.updated({name: replace(block, roughness=_ALL_BUT_CONSTANT)})
+        elif columns is None:
+            point[prior.slices[name]] = target
+        else:
+            weighted = _START_ROWS * columns.T * weights
+            information = weighted @ columns + np.diag(block.sd**-2.0)
+            point[prior.slices[name]] = np.linalg.solve(information, weighted @ target)
+    return prior, point

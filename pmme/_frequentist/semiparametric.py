@@ -8,7 +8,7 @@ from pmme._frequentist.estimate import CurveFit, wider_error
 from pmme._frequentist.estimating_function import EstimatingFunction
 from pmme._frequentist.mode import Mode
 from pmme._frequentist.root import Root, find_root
-from pmme._model.problem import CURVE, Problem
+from pmme._model.problem import CURVE, Problem, error_parameters
 from pmme._model.units import Units
 from pmme._numerics.linalg import inverse_root, invert_positive, make_positive
 from pmme._numerics.progress import tick
@@ -118,8 +118,7 @@ def solve_equation(
     )
 
     # The equation is orthogonal to the density by its construction, but not to the error's law.
-    law = problem.design.law
-    error = mode.prior.within(tuple(law.parameters if law else ()))
+    error = mode.prior.within(tuple(error_parameters(problem.data.measurement)))
     by_error = response @ equation.jacobian[:, error]
     error_influence = mode.expansion.scores @ invert_positive(mode.curvature)[:, error]
 

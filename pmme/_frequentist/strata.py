@@ -10,12 +10,12 @@ import numpy as np
 
 from pmme._model.design import Batch, Design
 from pmme._model.equation import Quadrature
-from pmme._model.grouping import group_rows
 from pmme._model.moments import outline
 from pmme._model.outcome import Family
 from pmme._model.problem import Problem
 from pmme._model.simulation import kernel_over_readings
 from pmme._numerics.evaluate import numeric
+from pmme._numerics.groups import group_rows
 from pmme._types import FloatArray, IntArray
 
 _MAX_Y_POINTS = 150

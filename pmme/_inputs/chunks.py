@@ -198,5 +198,5 @@ def _gaps(table: pd.DataFrame, codes: list[list[float]]) -> Any:
 
 def _observe(table: pd.DataFrame, law: Any) -> Observations:
     y = table["y"].to_numpy() if "y" in table else None
-    readings = Readings(table["w"].to_numpy()[:, None], ["w"], table.index)
+    readings = Readings(table["w"].to_numpy()[:, None], ["w"], table.index, partial=True)
     return Observations(law._measure(readings), table.index, y=y, law=law)

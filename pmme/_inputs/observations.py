@@ -9,6 +9,7 @@ import pandas as pd
 from pmme._inputs.codes import Ends, find_codes, warn_codes
 from pmme._inputs.columns import Reader, describe
 from pmme._inputs.covariates import Coding, check_rank, choose_coding, is_categorical
+from pmme._inputs.limits import censor, read_limits, split_signs
 from pmme._inputs.readings import MAX_REPLICATES, Readings, warn_if_unlike
 from pmme._inputs.responses import read_response
 from pmme._messages import name_rows, warn
@@ -100,6 +101,8 @@ def read_observations(
     columns: dict[str, Any] | None = None,
     data: Any = None,
     covariates: Any = None,
+    exact: Any = None,
+    limits: Any = None,
     binary: bool = False,
     ends: Ends = (None, None),
 ) -> Observations:
@@ -118,7 +121,9 @@ def read_observations(
     y_column = None if y is None else reader.column("y", y)
     z_columns = [] if covariates is None else reader.columns("covariates", covariates)
     extras = {n: reader.numbers(n, reader.column(n, v)) for n, v in (columns or {}).items()}
-    readings = read_numbers("w", w_columns, reader, ends)
+    readings, censored, known = _read_readings(w_columns, limits, reader, ends)
+    if exact is not None:
+        known["exact"] = reader.numbers("exact", reader.column("exact", exact))
     response = event = None
     if y_column is not None:
         y_column, event = read_response(y_column, reader, binary)
@@ -130,7 +135,7 @@ def read_observations(
         for column in z_columns
     ]
 
-    gaps = {"`w`": np.logical_and.reduce([np.isnan(column) for column in readings])}
+    gaps = {"`w`": np.isnan(readings).all(axis=1)}
     if response is not None:
         gaps["`y`"] = np.isnan(response)
     gaps |= {f"the error `{name}`": np.isnan(values) for name, values in extras.items()}
@@ -150,9 +155,10 @@ def read_observations(
     names = [str(c.name or f"reading {k + 1}") for k, c in enumerate(w_columns)]
     if len(set(names)) < len(names):
         names = [f"{name} ({k + 1})" for k, name in enumerate(names)]
-    warn_if_unlike(readings, names)
-    values = np.column_stack(readings) if readings[1:] else readings[0][:, None]
-    source = Readings(values, names, reader.rows, extras).take(kept)
+    warn_if_unlike(list(readings.T), names)
+    source = Readings(readings, names, reader.rows, extras | known, censored).take(kept)
+    if exact is not None and np.isnan(source.columns["exact"]).all():
+        raise ValueError("`exact` has no value in any complete row. Give some, or leave it out.")
     measurement = law._measure(source)
     if missing.any():
         culprits = " or ".join(name for name, gap in gaps.items() if gap.any())
@@ -168,8 +174,21 @@ def read_observations(
         missing=int(missing.sum()),
         y_event=event,
         law=law,
-        source=source if readings[1:] else None,
+        source=source if names[1:] else None,
     )
+
+
+def _read_readings(
+    columns: list[pd.Series], limits: Any, reader: Reader, ends: Ends
+) -> tuple[FloatArray, IntArray | None, dict[str, FloatArray]]:
+    """Give the readings, their sides of any limits, and those limits. A limit is not a code."""
+    numbers, sides = zip(*map(split_signs, columns), strict=True)
+    arrays = [reader.numbers("w", column) for column in numbers]
+    values = np.column_stack(arrays) if arrays[1:] else arrays[0][:, None]
+    values, censored, known = censor(values, np.transpose(sides), read_limits(limits, reader))
+    free = values if censored is None else np.where(censored, np.nan, values)
+    _drop_codes("w", columns, list(free.T), reader, ends)
+    return free if censored is None else np.where(censored, values, free), censored, known
 
 
 def read_numbers(
@@ -177,13 +196,23 @@ def read_numbers(
 ) -> list[FloatArray]:
     """Read columns of one quantity, with NaN for codes for missing. Only readings have `ends`."""
     arrays = [reader.numbers(argument, column) for column in columns]
+    _drop_codes(argument, columns, arrays, reader, ends)
+    return arrays
+
+
+def _drop_codes(
+    argument: str,
+    columns: list[pd.Series],
+    arrays: list[FloatArray],
+    reader: Reader,
+    ends: Ends | None,
+) -> None:
     rows = spread_rows(len(arrays[0]), SKETCH_ROWS // len(arrays))
     codes = find_codes(np.column_stack([values[rows] for values in arrays]), ends)
     for column, values in zip(columns, arrays, strict=True):
         if (coded := np.isin(values, codes)).any():
             warn_codes(describe(argument, column), values[coded], reader.rows[coded], ends)
             values[coded] = np.nan
-    return arrays
 
 
 def _join(names: list[str]) -> str:

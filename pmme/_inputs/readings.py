@@ -1,6 +1,6 @@
 """The readings as the user gave them, before any law is applied."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from pmme._messages import name_rows, warn
-from pmme._types import BoolArray, FloatArray
+from pmme._types import BoolArray, FloatArray, IntArray
 
 MAX_REPLICATES = 1000
 
@@ -27,17 +27,34 @@ UNLIKE_PAIRS = 5000
 class Readings:
     """`values` is rows by replicates, with NaN where one is missing.
 
-    `columns` has the error law's arguments that have a value for each row.
+    `columns` has the error law's arguments that have a value for each row, and any "exact" values
+    and "lower" and "upper" limits. `censored` is -1 or 1 where a value is a limit that the reading
+    lies below or above. `partial` says that these are only one chunk of the rows.
     """
 
     values: FloatArray
     names: list[str]
     rows: pd.Index
     columns: dict[str, FloatArray] = field(default_factory=dict)
+    censored: IntArray | None = None
+    partial: bool = False
+
+    @property
+    def uncensored(self) -> FloatArray:
+        return (
+            self.values if self.censored is None else np.where(self.censored, np.nan, self.values)
+        )
 
     def take(self, rows: Any) -> "Readings":
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        return replace(self, values=self.values[rows], rows=self.rows[rows], columns=columns)
+        columns = {name: v[rows] if v.ndim else v for name, v in self.columns.items()}
+        censored = None if self.censored is None else self.censored[rows]
+        return Readings(self.values[rows], self.names, self.rows[rows], columns, censored)
+
+    def refuse_limits(self, law: str) -> None:
+        if self.censored is not None:
+            raise ValueError(
+                f'`{law}` cannot be combined with `limits`, or with text such as "<0.5" in `w`.'
+            )
 
     def require(self, argument: str, valid: BoolArray, fault: str, remedy: str) -> None:
         if not valid.all():

@@ -91,7 +91,7 @@ def _total(keys: IntArray, counts: FloatArray) -> pd.Series:
 
 def can_bin(data: Observations) -> bool:
     law = data.measurement
-    one_law = isinstance(law, Additive) and set(law.columns()) <= {"readings", "count"}
+    one_law = type(law) is Additive and set(law.columns()) <= {"readings", "count"}
     return one_law and data.covariates is None
 
 

@@ -8,7 +8,7 @@ from pmme._splines.grid import Support
 from pmme._splines.prior import SplinePrior
 from pmme._types import FloatArray
 
-DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS = 16, 20, 3
+DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS, ERROR_KNOTS = 16, 20, 3, 12
 
 #: A cell is at most this share of the sd of a precise row's error, and of the readings' IQR.
 _CELL_IN_SDS, _CELL_IN_IQRS = 2 / 3, 1 / 8
@@ -55,7 +55,7 @@ def count_cells(
     measurement: Measurement, support: Support, knots: FloatArray | None, curve: bool, binned: bool
 ) -> int:
     """Make the cells small beside the error, the spread of X and the gaps between given knots."""
-    sd = float(np.quantile(measurement.row_sd, 0.1))
+    sd = float(np.quantile(measurement.reading_sd, 0.1))
     spread = np.subtract(*np.quantile(measurement.estimate, [0.75, 0.25]))
     width = max(min(_CELL_IN_SDS * sd, _CELL_IN_IQRS * spread) / support.width, 1 / MAX_CELLS)
     if curve:

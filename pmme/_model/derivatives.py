@@ -8,14 +8,17 @@ are taken in two links of a chain, since only the second is as large as the data
 """
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
 
 from pmme._model.design import Batch, Design, Term
-from pmme._model.factor import Locals
+from pmme._model.factor import Factor, Locals
 from pmme._model.likelihood import TINY, Mixture, Table, add, mix
 from pmme._model.population import LOG_WEIGHT
 from pmme._numerics.evaluate import sum_by
@@ -31,52 +34,75 @@ class Link(NamedTuple):
 
     share: Tensor
     first: Locals
-    second: Pairs
+    second: dict[tuple[str, str], Tensor]
     inner: Pairs
 
 
-def _partials(
-    formula: Callable[[Locals], Tensor], at: Locals, names: list[str], twice: bool = False
-) -> tuple[Locals, Pairs]:
-    """Differentiate an elementwise formula, leaving out the derivatives that are identically 0."""
-    scalars = {name: pt.dscalar() for name in at}
-    one = pt.constant(1.0, dtype="float64")
-
-    def gradient(value: Tensor, names: list[str]) -> Locals:
-        wrt = [scalars[name] for name in names]
-        options = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
-        slopes = pt.grad(None, wrt, known_grads={value: one}, **options)
-        return {name: s for name, s in zip(names, slopes, strict=True) if s is not None}
-
-    first = gradient(formula(scalars), names)
-    order = list(first)
-    upper = {name: gradient(first[name], order[k:]) for k, name in enumerate(order) if twice}
-    listed = [*first.values(), *(value for row in upper.values() for value in row.values())]
-    values = iter(vectorize_graph(listed, {scalars[n]: at[n] for n in at}) if listed else [])
-    first = {name: next(values) for name in first}
-    second: Pairs = {name: {} for name in first}
-    for name, row in upper.items():
-        for other in row:
-            second[name][other] = second[other][name] = next(values)
-    return first, second
+def _gradient(value: Tensor, scalars: Locals, names: Iterable[str]) -> Locals:
+    """Leave out the derivatives that are identically 0."""
+    names, one = list(names), pt.constant(1.0, dtype="float64")
+    options = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
+    slopes = pt.grad(None, [scalars[n] for n in names], known_grads={value: one}, **options)
+    return {name: slope for name, slope in zip(names, slopes, strict=True) if slope is not None}
 
 
-def _free(design: Design) -> list[str]:
-    return sorted({local for term in design.terms.values() for local in term.columns})
+def _apply(
+    formulas: dict[Any, Tensor], scalars: dict[Any, Tensor], at: dict[Any, Any]
+) -> dict[Any, Tensor]:
+    """Apply formulas in `scalars` elementwise to arrays."""
+    values = vectorize_graph(list(formulas.values()), {scalars[n]: pt.as_tensor(at[n]) for n in at})
+    return dict(zip(formulas, values, strict=True))
+
+
+def _directions(keys: list[Any]) -> dict[Any, Tensor]:
+    """Give unit vectors along a new first axis, so that one pass yields a whole Jacobian."""
+    return {
+        key: pt.constant(row[:, None, None])
+        for key, row in zip(keys, np.eye(len(keys)), strict=True)
+    }
+
+
+def _arguments(factor: Factor, scalars: Locals) -> dict[tuple[int, str], Tensor]:
+    parts = enumerate(factor.components(scalars))
+    return {(k, name): value for k, part in parts for name, value in part.items()}
 
 
 def _links(design: Design, at: Locals, table: Table) -> list[Link]:
-    factor, result = table.factor, []
+    scalars = {name: pt.dscalar() for name in at}
+    free = sorted({local for term in design.terms.values() for local in term.columns})
+    arguments = _arguments(table.factor, scalars)
+    used = {key: set(ancestors([value])) for key, value in arguments.items()}
+    depends = {key: [name for name in free if scalars[name] in used[key]] for key in arguments}
+    weights = {key: pt.dscalar() for key in arguments if depends[key]}
+    total = add([weight * arguments[key] for key, weight in weights.items()])
+    inner = _apply(
+        _gradient(total, scalars, free), scalars | weights, at | _directions(list(weights))
+    )
+
+    links = []
     for k, (component, part) in enumerate(zip(table.components, table.parts, strict=True)):
-        inner: Pairs = {}
-        for name in component:
-            argument = lambda s, k=k, name=name: factor.components(s)[k][name]  # noqa: E731
-            if slopes := _partials(argument, at, _free(design))[0]:
-                inner[name] = slopes
-        first, second = _partials(factor.log_weighted, component | table.data, list(inner), True)
-        share = part / table.values if len(table.parts) > 1 else 1.0
-        result.append(Link(share, first, second, {name: inner[name] for name in first}))
-    return result
+        own = {name: pt.dscalar() for name in component | table.data}
+        first = _gradient(
+            table.factor.log_weighted(own), own, (n for n in component if depends[k, n])
+        )
+        formulas: dict[Any, Tensor] = dict(first)
+        for place, name in enumerate(first):
+            row = _gradient(first[name], own, list(first)[place:])
+            formulas |= {(name, other): value for other, value in row.items()}
+        values = _apply(formulas, own, component | table.data)
+        rows = {name: list(weights).index((k, name)) for name in first}
+        links.append(
+            Link(
+                part / table.values if len(table.parts) > 1 else 1.0,
+                {name: values.pop(name) for name in first},
+                values,
+                {
+                    n: {local: inner[local][row] for local in depends[k, n]}
+                    for n, row in rows.items()
+                },
+            )
+        )
+    return links
 
 
 def _chain(pairs: list[tuple[Link, Locals]]) -> Locals:
@@ -245,18 +271,20 @@ def _louis(design: Design, mixture: Mixture, batch: Batch) -> tuple[Tensor, Tens
     moments.enter(LOG_WEIGHT, LOG_WEIGHT, posterior)
     for table in mixture.tables:
         links = _links(design, mixture.at, table)
-        slopes, earlier = _slopes(links), list(weighted)[1:]
+        slopes, earlier = _slopes(links), list(weighted)
         at_units = {local: table.at_units(slope) for local, slope in slopes.items()}
         weighted |= {local: posterior * slope for local, slope in at_units.items()}
-        mass = posterior * counts[:, None]
-        if table.index is not None:
-            mass = sum_by(posterior, counts, table.index, table.values.shape[0])
-        for local, slope in slopes.items():
-            total = None if table.index is None else (mass * slope).sum(axis=0)
-            moments.enter(LOG_WEIGHT, local, weighted[local], total)
+
         own = list(itertools.combinations_with_replacement(slopes, 2)) if table.several else []
+        totals = {
+            local: _by_entry(table, weighted[local], counts)
+            for local in [*earlier, *(slopes if own else ())]
+        }
+        mass = totals[LOG_WEIGHT]
         for one, other in [*itertools.product(earlier, slopes), *own]:
-            moments.enter(one, other, weighted[one] * at_units[other])
+            product = weighted[other] if one == LOG_WEIGHT else weighted[one] * at_units[other]
+            total = None if table.index is None else (totals[one] * slopes[other]).sum(axis=0)
+            moments.enter(one, other, product, total)
         for one, other in own:
             # An entry's product with itself is in that sum, and is about to be entered again.
             _add_pair(moments.summed, one, other, -(mass * slopes[one] * slopes[other]).sum(axis=0))
@@ -266,39 +294,47 @@ def _louis(design: Design, mixture: Mixture, batch: Batch) -> tuple[Tensor, Tens
     return raw, moments.assemble() - pt.dot(raw.T * counts, raw)
 
 
+def _by_entry(table: Table, values: Tensor, counts: Tensor) -> Tensor:
+    """Total the units' values at each entry of the table."""
+    if table.index is None:
+        return values * counts[:, None]
+    return sum_by(values, counts, table.index, table.values.shape[0])
+
+
 def _enter_entries(
     moments: _Moments, at: Locals, table: Table, links: list[Link], mass: Tensor
 ) -> None:
     """Enter a table's second derivatives over its values, weighted by each entry's `mass`."""
-    halfway: list[tuple[Link, Pairs]] = []
     products: list[tuple[Link, Pairs]] = []
-    pulls: Locals = {}
+    sums: dict[Any, Tensor] = {}
     for k, link in enumerate(links):
         own = mass * link.share
-        product: Pairs = {}
         pulled = {name: own * slope for name, slope in link.first.items()}
+        sums |= {(k, name): value.sum(axis=0) for name, value in pulled.items()}
+        products.append((link, {}))
         for one, other in itertools.combinations_with_replacement(link.first, 2):
             value = pulled[one] * link.first[other]
-            if other in link.second[one]:
-                value += own * link.second[one][other]
-            _add_pair(product, one, other, value)
-        pulls |= {f"{k} {name}": value.sum(axis=0) for name, value in pulled.items()}
-        sums = {one: {n: v.sum(axis=0) for n, v in row.items()} for one, row in product.items()}
-        halfway.append((link, {one: _chain([(link, row)]) for one, row in sums.items()}))
-        products.append((link, product))
+            if (one, other) in link.second:
+                value += own * link.second[one, other]
+            _add_pair(products[k][1], one, other, value)
+            sums[k, one, other] = value.sum(axis=0)
 
-    # The first link of the chain has its own curvature.
-    def pull(s: Locals) -> Tensor:
-        parts = enumerate(table.factor.components(s))
-        return add([s[f"{k} {n}"] * part[n] for k, part in parts for n in links[k].inner])
-
+    # Those sums make a quadratic in the arguments, and its Hessian in the locals is the one wanted.
     names = sorted({local for link in links for row in link.inner.values() for local in row})
-    curvature = _partials(pull, at | pulls, names, twice=True)[1]
-    for k, one in enumerate(names):
-        rows = [(link, {n: r[one] for n, r in half.items() if one in r}) for link, half in halfway]
-        for part in _chain(rows), curvature[one]:
-            for other in (name for name in names[k:] if name in part):
-                _add_pair(moments.summed, one, other, part[other])
+    directions = _directions([(name,) for name in names])
+    scalars: dict[Any, Tensor] = {key: pt.dscalar() for key in [*at, *sums, *directions]}
+    moves = {key: a - disconnected_grad(a) for key, a in _arguments(table.factor, scalars).items()}
+    terms = [
+        scalars[k, *own]
+        * moves[k, own[0]]
+        * (moves[k, own[1]] / (1 + (own[0] == own[1])) if own[1:] else 1)
+        for k, *own in sums
+    ]
+    slopes = _gradient(add(terms), scalars, names)
+    along = add([scalars[name,] * slope for name, slope in slopes.items()])
+    hessian = _apply(_gradient(along, scalars, names), scalars, at | sums | directions)
+    for (row, one), (_, other) in itertools.combinations_with_replacement(enumerate(names), 2):
+        _add_pair(moments.summed, one, other, hessian[other][row])
 
     # A local that covariates shift passes unchanged into every component, whose entries are units.
     for name, local in moments.shifted.items():

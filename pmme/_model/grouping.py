@@ -4,18 +4,19 @@ Rows are first rounded, finely if they are few. The model includes that rounding
 bias. In a large sample it widens intervals by about 1%.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from pmme._inputs.observations import SKETCH_ROWS, Observations, spread_rows
 from pmme._model.binning import choose_y_step
+from pmme._model.measurement.additive import Additive
 from pmme._model.measurement.base import Measurement
+from pmme._model.measurement.shapes import NORMAL
 from pmme._model.scales import Scales
 from pmme._model.units import Units
+from pmme._numerics.groups import group_rows
 from pmme._numerics.linalg import square_root
 from pmme._splines.grid import Grid
 from pmme._types import FloatArray, IntArray
@@ -27,20 +28,6 @@ MANY_ROWS = 10_000
 _READING_STEP, _TILT_STEP, _OFFSET_STEP = 0.5, 0.5, 0.2
 #: The bins of y for few rows and for many, in steps of `choose_y_step`.
 _Y_STEPS = 0.5, 2.0
-
-
-def group_rows(columns: Iterable[Any]) -> tuple[IntArray, IntArray]:
-    """Number the distinct rows of these columns in sorted order, and name one row of each."""
-    key: IntArray = np.zeros(1, np.int64)
-    for column in columns:
-        codes, distinct = pd.factorize(column, sort=True, use_na_sentinel=False)
-        if key.max() > 2**62 // len(distinct):
-            key = pd.factorize(key, sort=True)[0]
-        key = key * len(distinct) + codes
-    group = pd.factorize(key, sort=True)[0]
-    example = np.empty(group.max() + 1, np.int64)
-    example[group] = np.arange(len(group))
-    return group, example
 
 
 def merge_readings(measurement: Measurement) -> tuple[Measurement, IntArray]:
@@ -64,7 +51,7 @@ def group_units(
     """
     y, covariates = scales.response(data), scales.covariates(data)
     many = data.size > MANY_ROWS and (pilot is not None or not covariates)
-    coarse = data.measurement.coarsened(grid, _READING_STEP if many else 0.0)
+    coarse = data.measurement.binned(grid, _READING_STEP if many else 0.0)
     measurement, w_index = merge_readings(coarse)
     if covariates and not many:
         ones = np.ones(data.size)
@@ -105,6 +92,18 @@ def group_units(
 
     index, levels = w_index[example[bins]], {n: v[example[bins]] for n, v in levels.items()}
     return Units(grid, measurement, index, counts, y, covariates, y_step**2, shares, levels)
+
+
+def assigned_units(data: Observations, scales: Scales, grid: Grid) -> Units:
+    """Share each row among the cells that its X may be in, for the density of an assigned X."""
+    rows = group_units(data, scales, grid, continuous=False)
+    chances = rows.kernel.values[rows.w_index]
+    chances = chances / chances.sum(axis=1, keepdims=True)
+    none, one = np.array(0.0), np.array(1)
+    cells = Additive(readings=grid.centres[:, None], shape=NORMAL, sd=none, count=one)
+    shares: Any = rows.shares
+    index, counts = np.arange(grid.size), rows.counts @ chances
+    return Units(grid, cells, index, counts, None, {}, 0.0, lambda: shares() @ chances)
 
 
 def _round(values: FloatArray, step: float) -> FloatArray:

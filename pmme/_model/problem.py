@@ -11,7 +11,7 @@ from pmme._model import defaults
 from pmme._model.binning import bin_units, can_bin
 from pmme._model.design import Design, Term
 from pmme._model.factor import Parameter
-from pmme._model.grouping import MANY_ROWS, group_units
+from pmme._model.grouping import MANY_ROWS, assigned_units, group_units
 from pmme._model.measurement.base import Measurement
 from pmme._model.outcome import Family
 from pmme._model.population import LOG_WEIGHT
@@ -20,7 +20,7 @@ from pmme._model.scales import Scales
 from pmme._model.units import Units
 from pmme._splines.basis import Basis, paper_knots
 from pmme._splines.grid import Grid, Support, cell_centres
-from pmme._splines.prior import Block, Prior, SplinePrior, plain_block, spline_block
+from pmme._splines.prior import Block, Prior, SplinePrior, plain_block, spline_block, trend_block
 from pmme._types import FloatArray, IntArray
 
 #: The blocks of the linear predictor. Those before them are the readings', and those after them
@@ -28,6 +28,8 @@ from pmme._types import FloatArray, IntArray
 CURVE = ("curve", "effects")
 #: Enough rows to place the covariates' coefficients within a small part of a bin.
 _PILOT_ROWS = 3000
+#: The prior sd of a coefficient that is known.
+_KNOWN_SD = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,8 @@ def build_problem(
 
     if binned:
         return problem(data, bin_units(data, scales, grid, continuous))
+    if data.measurement.assigned and not spec.family:
+        return problem(data, assigned_units(data, scales, grid))
     found = None
     if pilot and data.size > MANY_ROWS and (names := list(scales.covariates(sketch))):
         few = data.sketch(_PILOT_ROWS)
@@ -134,6 +138,13 @@ def _blocks(
     add_covariates(
         "tilt", defaults.TILT_SD / float(np.cov(centres, aweights=weights, ddof=0)) ** 0.5
     )
+    if sketch.measurement.assigned and spec.family:
+        blocks["density"] = _known_density(blocks["density"], centres, weights)
+    for name, (mean, sd, roughness, _) in error_parameters(sketch.measurement).items():
+        blocks[name] = plain_block(1, mean, sd)
+        if roughness is not None:
+            basis = Basis(defaults.place_knots(defaults.ERROR_KNOTS, weights), 3)
+            blocks[name] = trend_block(basis, centres, weights, mean, sd, roughness)
     if (family := spec.family) and (y := scales.response(sketch)) is not None:
         # Half an event keeps the link of a mean count finite.
         level = family.link((y.sum() + 0.5 * family.discrete) / (len(y) + 1))
@@ -146,6 +157,20 @@ def _blocks(
         else:
             add_spline(name, defaults.NOISE_KNOTS, defaults.noise_prior(parameter))
     return blocks
+
+
+def error_parameters(measurement: Measurement) -> Mapping[str, Parameter]:
+    return measurement.law.parameters if measurement.law else {}
+
+
+def _known_density(block: Block, centres: FloatArray, weights: FloatArray) -> Block:
+    """Hold a log density at these weights. Assigned values give it, so it is only reported."""
+    assert block.basis is not None
+    design = np.column_stack([np.ones(len(centres)), block.basis.design(centres) @ block.columns])
+    mean = np.linalg.lstsq(design * np.sqrt(weights)[:, None], np.log(weights) * np.sqrt(weights))[
+        0
+    ]
+    return Block(mean[1:], np.full(len(mean) - 1, _KNOWN_SD), block.columns, block.basis)
 
 
 def build_design(
@@ -166,6 +191,8 @@ def build_design(
         if name == "curve" and basis:
             rises = np.diff(basis.design(edges), axis=0) @ columns
             terms[name] = Term({"eta": at_centres, "rise": rises})
+        elif name == "density" and measurement.assigned and spec.family:
+            terms[name] = Term({LOG_WEIGHT: np.zeros_like(at_centres)})
         elif name not in terms:
             terms[name] = Term({LOG_WEIGHT if name == "density" else name: at_centres})
     constants: dict[str, Any] = {"blur": 0.0, **measurement.constants(grid)}

@@ -35,6 +35,10 @@ class Scales:
 
     def covariates(self, data: Observations) -> dict[str, FloatArray]:
         """Give the matrix of each term that is by row."""
-        if data.covariates is None:
-            return {}
-        return dict.fromkeys(("tilt", "effects"), (data.covariates - self.z_shift) / self.z_scale)
+        columns = {}
+        if data.covariates is not None:
+            columns["effects"] = (data.covariates - self.z_shift) / self.z_scale
+        tilt = [z for z in (columns.get("effects"), data.measurement.precision) if z is not None]
+        if tilt and not data.measurement.assigned:
+            columns = {"tilt": np.hstack(tilt) if tilt[1:] else tilt[0]} | columns
+        return columns

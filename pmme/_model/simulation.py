@@ -1,6 +1,7 @@
 """New readings and responses from the model."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.stats import qmc
 from pmme._inputs.observations import spread_rows
 from pmme._model import likelihood
 from pmme._model.design import Batch, Design, local_parameters
-from pmme._model.measurement.base import Measurement
+from pmme._model.measurement.base import KERNEL_FLOOR, Measurement
 from pmme._model.problem import Problem
 from pmme._numerics.evaluate import numeric
 from pmme._splines.grid import Grid
@@ -21,6 +22,12 @@ conditionals = numeric(likelihood.conditionals)
 @numeric
 def _kernel(design: Design, coefficients: dict[str, Tensor], batch: Batch) -> Tensor:
     return likelihood.measure(design, local_parameters(design, coefficients), batch)[0]
+
+
+@numeric
+def _law_components(design: Design, coefficients: dict[str, Tensor]) -> list[dict[str, Tensor]]:
+    assert design.law is not None
+    return design.law.components(local_parameters(design, coefficients))
 
 
 @functools.lru_cache(16)
@@ -53,8 +60,14 @@ def draw_readings(
 
     `uniform` has a column for X, then one for each reading.
     """
+    if measurement.assigned:
+        population = measurement.kernel(grid).values / grid.size
     cell, through = draw_cells(population, uniform[:, 0])
-    return measurement.draw(grid.edges[cell] + through * grid.step, uniform[:, 1:]), cell
+    x, components = grid.edges[cell] + through * grid.step, []
+    for component in _law_components(design, coefficients) if design.law else ():
+        components.append({name: at_cells(values, cell) for name, values in component.items()})
+    drawn = measurement.draw(x, uniform[:, 1:], components)
+    return drawn if drawn.exact is None else replace(drawn, exact=drawn.pin(drawn.exact, x)), cell
 
 
 def draw_response(
@@ -93,10 +106,11 @@ def kernel_over_readings(
     uniform, flat = even_uniforms(size, 1 + measurement.readings.shape[1]), np.ones((1, grid.size))
     drawn = draw_readings(
         measurement.take(rows), design, coefficients, grid, flat / grid.size, uniform
-    )[0].coarsened(grid, 0.0)
-    kernel = drawn.kernel(grid).values
+    )[0].binned(grid, 0.0)
+    kernel = drawn.pinned_kernel(grid).values
     if entries := drawn.entries():
         batch = Batch(None, {}, kernel if kernel.size else None, None, *entries)
         kernel = _kernel(design, coefficients, batch)
+    kernel = np.maximum(kernel, KERNEL_FLOOR * kernel.max(axis=1, keepdims=True))
     kernel = kernel / kernel.sum(axis=1, keepdims=True)
     return kernel / kernel.sum(axis=0)

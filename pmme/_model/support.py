@@ -8,15 +8,25 @@ import numpy as np
 import pandas as pd
 
 from pmme._inputs.codes import Ends
-from pmme._inputs.observations import SKETCH_ROWS, Observations, check_enough, extreme_rows
+from pmme._inputs.observations import (
+    EXTREME_ROWS,
+    SKETCH_ROWS,
+    Observations,
+    check_enough,
+    extreme_rows,
+    spread_rows,
+)
+from pmme._inputs.readings import Readings
 from pmme._messages import is_number, name_rows, warn
-from pmme._model.measurement.replicates import Replicates
-from pmme._model.rough import variance_of_x
+from pmme._model.measurement.base import Measurement
+from pmme._model.rough import shrink, variance_of_x
 from pmme._splines.grid import Support
 from pmme._types import BoolArray, FloatArray
 
 #: A reading is wildly improbable if an error that reaches it from the support is rarer than this.
 IMPROBABLE = 1e-10
+#: An error of up to this many sds of X leaves a reading fit to place the ends of the support.
+_PRECISE = 0.5
 
 
 def settle_support(data: Observations, support: Any) -> tuple[Observations, Support]:
@@ -42,9 +52,7 @@ def settle_support(data: Observations, support: Any) -> tuple[Observations, Supp
             "reading(s). Correct or drop them if they are mistakes. If they are real, give a "
             "`support` that holds them, or take logs."
         )
-    if data.measurement.shifts and data.measurement.sd.ndim == 0 and data.measurement.sd > 0:
-        Replicates(data.measurement.readings, {}).warn_if_spread_grows()
-    return replace(data, source=None), found
+    return replace(data, measurement=data.measurement.settled(found), source=None), found
 
 
 def _complete(data: Observations, support: Any) -> Support:
@@ -54,24 +62,33 @@ def _complete(data: Observations, support: Any) -> Support:
         raise ValueError(
             f"`w` is constant at {data.w[0]:g}, so it says nothing about X. Check the column."
         )
-    _check_error_size(sketch, strict=lower is None or upper is None)
-
-    w = sketch.w
-    if data.size > SKETCH_ROWS:
-        extremes = data.chunks.extremes if data.chunks else data.w[extreme_rows(data.w)]
-        w = np.concatenate([w, np.setdiff1d(extremes, w)])
-    w = np.sort(w) - data.measurement.bias
-    sd = float(np.median(sketch.measurement.row_sd))
+    if not sketch.measurement.assigned:
+        _check_error_size(sketch, strict=lower is None or upper is None)
+    least, most = data.measurement.x_range()
+    measurement = _sketch_with_extremes(data)
+    low, high = measurement.extents()
+    if measurement.assigned:
+        ends = float(low.min()), float(high.max())
+    else:
+        ends = -_upper_end(-low, measurement, -1), _upper_end(high, measurement, 1)
     found = Support(
-        -_upper_end(-w[::-1], sd, data, -1) if lower is None else lower,
-        _upper_end(w, sd, data, 1) if upper is None else upper,
+        max(least, ends[0]) if lower is None else lower,
+        min(ends[1], most) if upper is None else upper,
     )
     if found.width <= 0:
         raise ValueError(
-            f"`support` is {support!r}, but the readings in `w` run from {w[0]:g} to {w[-1]:g}, "
-            "beyond its given end. Check that it is in the units of `w`."
+            f"`support` is {support!r}, but the readings in `w` run from {low.min():g} to "
+            f"{high.max():g}, beyond its given end. Check that it is in the units of `w`."
         )
     return found
+
+
+def _sketch_with_extremes(data: Observations) -> Measurement:
+    if data.chunks:
+        w = np.concatenate([data.w, np.setdiff1d(data.chunks.extremes, data.w)])
+        return data.law._measure(Readings(w[:, None], [], pd.RangeIndex(len(w)), partial=True))
+    rows = spread_rows(data.size, SKETCH_ROWS), extreme_rows(data.measurement.estimate)
+    return data.measurement.take(np.union1d(*rows))
 
 
 def check_ends(support: Any) -> Ends:
@@ -95,16 +112,30 @@ def _check_error_size(data: Observations, strict: bool) -> None:
     """
     variance, error = variance_of_x(data.measurement)
     sd = np.median(data.measurement.row_sd)
-    if sd >= data.w.std(ddof=1) and (strict or variance < -4 * error):
+    if sd >= (spread := data.measurement.estimate.std(ddof=1)) and (
+        strict or variance < -4 * error
+    ):
         raise ValueError(
-            f"The error sd, {sd:.3g}, is above the sd of `w`, {data.w.std(ddof=1):.3g}, which "
+            f"The error sd, {sd:.3g}, is above the sd of `w`, {spread:.3g}, which "
             "leaves no variance for X. Check that `error` is an sd, not a variance, and is in "
             "the units of `w`."
         )
 
 
-def _upper_end(w: FloatArray, sd: float, data: Observations, sign: int) -> float:
-    """Estimate where X ends from the sorted readings, passing over any that stand far apart."""
+def _upper_end(values: FloatArray, measurement: Measurement, sign: int) -> float:
+    """Estimate where `sign` times X ends, passing over any values that stand far apart."""
+    sds, allowed = measurement.row_sd, sign * measurement.error_quantile(0.5 + sign * 0.48)
+    if sds.ndim and not measurement.sd_follows_x:
+        # An imprecise row is far out by its error, so it is brought in to where a precise one is.
+        precise = max(
+            _PRECISE * max(variance_of_x(measurement)[0], 0) ** 0.5,
+            np.median(sds[sds <= np.median(sds)]),
+        )
+        shrunk, factor = shrink(measurement, precise)
+        values, sds, allowed = sign * shrunk, sds * factor, allowed * factor
+    order = np.argsort(values)
+    outer = order[-EXTREME_ROWS:] if measurement.sd_follows_x else order
+    w, sd = values[order], float(np.median(np.broadcast_to(sds, values.shape)[outer]))
     tail = max(len(w) // 50, min(len(w) // 10, 5))
     bulk = max(w[-1 - tail] - w[tail], 4 * sd) or np.ptp(w)
     top = w[-1 - tail :]
@@ -120,10 +151,8 @@ def _upper_end(w: FloatArray, sd: float, data: Observations, sign: int) -> float
     inward = min(inward, w[-1] - np.quantile(w, 0.998))
 
     # The end must still leave every reading in use a plausible error.
-    readings = sign * data.measurement.estimate
-    near = np.flatnonzero((readings > w[-1] - inward - 1e-9 * bulk) & (readings <= w[-1]))
-    allowed = sign * data.measurement.take(near).error_quantile(0.5 + sign * 0.48)
-    return float(np.max(readings[near] - allowed, initial=w[-1] - inward))
+    near = (values > w[-1] - inward - 1e-9 * bulk) & (values <= w[-1])
+    return float(np.max(values[near] - allowed[near], initial=w[-1] - inward))
 
 
 def _is_wild(data: Observations, support: Support) -> BoolArray:

@@ -43,12 +43,12 @@ class Units:
     def kernel(self) -> Kernel:
         size, rows = _LATTICE_ENTRIES // self.grid.size, len(self.measurement.readings)
         blocks = (self.measurement.take(slice(k, k + size)) for k in range(0, rows, size))
-        parts = zip(*(block.kernel(self.grid) for block in blocks), strict=True)
+        parts = zip(*(block.pinned_kernel(self.grid) for block in blocks), strict=True)
         return Kernel(*map(np.concatenate, parts))
 
     def split(self, size: int) -> list[slice]:
         """Cut this many units into batches."""
-        by_unit = self.covariates or self.measurement.law
+        by_unit = self.covariates and not self.measurement.law
         count = -(-size * self.grid.size // (_BATCH_ENTRIES if by_unit else _LATTICE_ENTRIES))
         ends = np.linspace(0, size, count + 1).astype(int).tolist()
         return [slice(*ends[k : k + 2]) for k in range(count)]

@@ -113,7 +113,7 @@ def link(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., l
 
     for node in toposort(outputs, blockers=inputs):
         sources = tuple(map(find, node.inputs))
-        if isinstance(node.op, TypeCastingOp):
+        if isinstance(getattr(node.op, "core_op", node.op), TypeCastingOp):
             slot_of[node.outputs[0]] = sources[0]
             continue
         if isinstance(getattr(node.op, "scalar_op", None), Mul):

@@ -110,7 +110,7 @@ class Curve(ABC):
         """Find how far the pointwise band must widen to hold whole curves with this probability."""
         centre, sides = self._sides(_BAND_GRID, z, prob)
         if self.draws is None:
-            normal = np.random.default_rng(0).standard_normal((len(self.root), _NORMAL_DRAWS))
+            normal = np.random.default_rng(0).standard_normal((self.root.shape[1], _NORMAL_DRAWS))
             deviations = self.linear(self.root, _BAND_GRID, z) @ normal
         else:
             deviations = self.linear(self.draws, _BAND_GRID, z) - centre
@@ -170,10 +170,13 @@ class DensityCurve(Curve):
 
     @cached_property
     def root(self) -> FloatArray:
+        return self.centre(super().root)
+
+    def centre(self, changes: FloatArray) -> FloatArray:
+        """Shift small changes in the log density so that it still integrates to 1."""
         points, weights = self._quadrature
         mass = weights * np.exp(self.linear(self.point, points)[:, 0])
-        root = super().root
-        return root - mass @ self.linear(root, points)
+        return changes - mass @ self.linear(changes, points)
 
     def link(self, linear: FloatArray) -> FloatArray:
         density = (
@@ -190,6 +193,12 @@ class DensityCurve(Curve):
         fall = np.minimum(by, 0)
         return linear + fall * np.minimum(1 - fall / 2, 2) + 4 * np.log1p(np.maximum(by, 0) / 4)
 
+    def quantiles(self, probabilities: FloatArray) -> FloatArray:
+        """Give rough quantiles of X, on the unit scale."""
+        grid = np.linspace(0, 1, 401)
+        mass = np.cumsum(self.values(grid))
+        return np.interp(probabilities, mass / mass[-1], grid)
+
     def moments(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the mean and the variance of each column's density."""
         points, weights = self._quadrature
@@ -203,10 +212,13 @@ def coefficient_draws(record: Record, count: int = 1000) -> FloatArray:
     """Give the fit's draws, or else fixed draws from its normal approximation, as four chains."""
     if record.draws is not None:
         return record.draws
-    assert record.covariance is not None
-    root = square_root(record.covariance)
+    root = record.covariance_root
     deviations = np.random.default_rng(0).standard_normal((count, len(root))) @ root.T
     draws, density = record.point + deviations, DensityCurve(record)
     normal = np.random.default_rng(1).standard_normal((density.basis.size, count))
-    record.split(draws)["density"][:] = density.displace(density.point, density.root @ normal).T
+    by, measurement = density.root @ normal, record.data.measurement
+    if measurement.law or measurement.precision is not None:
+        # The density is far from independent of the error's law, or of its own tilt.
+        by = density.centre(record.split(deviations)["density"].T)
+    record.split(draws)["density"][:] = density.displace(density.point, by).T
     return draws.reshape(4, count // 4, -1)

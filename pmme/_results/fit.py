@@ -18,8 +18,11 @@ from pmme._inputs.columns import as_points, check_probability
 from pmme._messages import ConvergenceWarning, warn
 from pmme._numerics.resampling import Resample, make_rng, run_bootstrap
 from pmme._results import plots, storage
+from pmme._results.checks import check_table
 from pmme._results.curves import Curve, DensityCurve, MeanCurve
+from pmme._results.error_law import error_sd
 from pmme._results.idata import MAX_POINTWISE, build_idata, predictive_idata
+from pmme._results.marginal import density_curve
 from pmme._results.record import BOOTSTRAP, POSTERIOR, Record
 from pmme._results.summary import summarise
 from pmme._types import FloatArray, Seed
@@ -191,6 +194,32 @@ class Fit(ABC):
         """Give a table of the estimates, with `prob` intervals, and of how the fit was made."""
         return summarise(self._record, self._curve, check_probability("prob", prob))
 
+    def error_sd(self, x: Any) -> Any:
+        """Give the sd of one reading at the true `x`, or NaN outside the support.
+
+        Where rows have their own sds, it is that of the median row. For a count it is in the
+        units of X, as a share or a rate.
+        """
+        points = as_points("x", x)
+        unit = self._record.spec.support.to_unit(points.ravel())
+        inside = np.abs(unit - 0.5) <= 0.5 + 1e-12
+        sds = error_sd(self._record, np.where(inside, unit, 0.5).clip(0, 1))
+        return np.where(inside, sds, np.nan).reshape(points.shape)[()]
+
+    def check(self) -> pd.DataFrame:
+        """Compare the readings with those that the fit implies, one row for each check.
+
+        Returns
+        -------
+        DataFrame
+            A figure as `observed` and as `implied`; a `p_value`; the size of the `misfit`, in
+            sds of one row; whether the check `passed`; and a `remedy` if it did not. It fails if
+            the p-value is below 0.001 and the misfit above 0.125.
+        """
+        if self.method == "naive":
+            raise ValueError("The 'naive' method ignores the error, so there is nothing to check.")
+        return check_table(self._record)
+
     def plot(
         self, ax: Axes | None = None, *, prob: float = DEFAULT_PROB, simultaneous: bool = False
     ) -> Axes:
@@ -246,7 +275,7 @@ class DensityFit(Fit):
 
     @cached_property
     def _curve(self) -> DensityCurve:
-        return DensityCurve(self._record)
+        return density_curve(self._record)
 
     @cached_property
     def _cumulative(self) -> tuple[FloatArray, FloatArray]:

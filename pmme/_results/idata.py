@@ -11,8 +11,10 @@ import xarray as xr
 from pmme._compat import make_idata
 from pmme._messages import check_count
 from pmme._numerics.threads import one_blas_thread
-from pmme._results.curves import DensityCurve, MeanCurve, coefficient_draws
+from pmme._results.curves import MeanCurve, coefficient_draws
+from pmme._results.error_law import LOG_SD, average_learned_sd, bias_line, local_values
 from pmme._results.implied import row_log_likelihood, simulate
+from pmme._results.marginal import density_curve
 from pmme._results.record import Record
 from pmme._splines.grid import REPORTED
 from pmme._types import FloatArray
@@ -32,22 +34,21 @@ def row_labels(rows: pd.Index) -> Any:
 
 
 def scalar_draws(record: Record, draws: FloatArray) -> dict[str, FloatArray]:
-    """Give the noise's scale, averaged over the density of X, for each draw.
+    """Give the scales of the noise and of a learned error, averaged over X, for each draw.
 
-    The mixture's other parameters are left out. Many values of them make nearly the same law.
+    The mixtures' other parameters are left out. Many values of them make nearly the same law.
     """
-    parts, density = record.split(draws), DensityCurve(record)
+    parts, density = record.split(draws), density_curve(record)
     weights = density.values(REPORTED)
     result = {}
     for name, parameter in record.spec.noise_parameters.items():
         if name in parts and parameter.is_log:
-            basis = record.parts[name].basis
-            average = (
-                np.ones(1) if basis is None else weights @ basis.design(REPORTED) / weights.sum()
-            )
-            values = parameter.to_shown(parts[name] @ average, record.scales.y_scale)
+            average = local_values(record, name, draws, REPORTED) @ weights / weights.sum()
+            values = parameter.to_shown(average, record.scales.y_scale)
             result[parameter.name_shown(name)] = values
-    return result
+    if LOG_SD in parts:
+        result["error_sd"] = average_learned_sd(record, draws, density)
+    return result | bias_line(record, draws)
 
 
 def parameter_group(record: Record, draws: FloatArray) -> xr.Dataset:
@@ -55,7 +56,7 @@ def parameter_group(record: Record, draws: FloatArray) -> xr.Dataset:
     variables: dict[str, Any] = {}
     coords = {"x": record.spec.support.from_unit(REPORTED)}
     curves = {"curve": MeanCurve(record)} if record.spec.family else {}
-    densities = {"density": DensityCurve(record)} if record.is_spline or not curves else {}
+    densities = {"density": density_curve(record)} if record.is_spline or not curves else {}
     for name, curve in (curves | densities).items():
         values = curve.link(curve.linear(curve.columns(draws), REPORTED))
         variables[name] = ((*_SAMPLE, "x"), values.T.reshape(*draws.shape[:2], -1))
@@ -67,7 +68,8 @@ def parameter_group(record: Record, draws: FloatArray) -> xr.Dataset:
     scalars = scalar_draws(record, draws) | record.scalars
     if "error_sd_z" in scalars:
         errors = record.data.measurement
-        scalars["error_sd"] = errors.sd * np.exp(errors.log_sd_error * scalars.pop("error_sd_z"))
+        sd = errors.sd_at(np.mean(errors.estimate))
+        scalars["error_sd"] = sd * np.exp(errors.log_sd_error * scalars.pop("error_sd_z"))
     variables |= {name: (_SAMPLE, values) for name, values in scalars.items()}
     return _dataset(record, variables, coords)
 

@@ -4,13 +4,24 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
+from pmme._inputs.observations import Observations
 from pmme._model import moments
 from pmme._model.design import Design
 from pmme._model.estimated_sd import blend_kernels, kernels_by_error_sd
+from pmme._model.likelihood import TINY
+from pmme._model.measurement.additive import Additive
+from pmme._model.measurement.base import Measurement
 from pmme._model.objective import batch_log_likelihood
 from pmme._model.problem import build_design, build_problem
-from pmme._model.simulation import conditionals, draw_readings, draw_response
+from pmme._model.simulation import (
+    at_cells,
+    conditionals,
+    draw_readings,
+    draw_response,
+    even_uniforms,
+)
 from pmme._numerics.evaluate import numeric
 from pmme._results.curves import DensityCurve, MeanCurve
 from pmme._results.record import Record
@@ -18,6 +29,7 @@ from pmme._splines.grid import Grid, cell_centres
 from pmme._types import FloatArray
 
 _CELLS = 200
+_SMOOTHED_ROWS = 2**14
 
 _blend_kernels = numeric(blend_kernels)
 _moments_given_x = numeric(moments.moments_given_x)
@@ -76,42 +88,84 @@ class GivenW(NamedTuple):
     sd: FloatArray | None = None
 
 
+def implied_readings(
+    record: Record, data: Observations, least: int
+) -> tuple[Measurement, list[FloatArray]]:
+    """Draw readings for these rows, repeated up to `least` rows, more evenly than by chance.
+
+    Give too the mean of Y, and of its square if the fit has it, at the X behind each.
+    """
+    data = data.take(np.arange(max(least, len(data.rows))) % len(data.rows))
+    grid, vectors = Grid(record.spec.support, _CELLS), record.typical
+    measurement = data.measurement.scaled(record.error_sd_factor)
+    uniform, parts = even_uniforms(len(data.rows), 1 + measurement.readings.shape[1]), []
+    for vector, rows in zip(
+        vectors, np.array_split(np.arange(len(uniform)), len(vectors)), strict=True
+    ):
+        design, coefficients = fitted_design(record, grid), record.split(vector)
+        population, *moments = _given_x(record, design, coefficients, data.take(rows))
+        drawn, cell = draw_readings(
+            measurement.take(rows), design, coefficients, grid, population, uniform[rows]
+        )
+        parts.append([drawn.columns(), *(at_cells(values, cell) for values in moments)])
+    columns, *powers = zip(*parts, strict=True)
+    joined = {name: np.concatenate([own[name] for own in columns]) for name in columns[0]}
+    return replace(measurement, **joined), [np.concatenate(power) for power in powers]
+
+
+def _given_x(
+    record: Record, design: Design, coefficients: dict[str, FloatArray], data: Observations
+) -> list[FloatArray]:
+    """Give each cell's probability, then the moments of the standardised Y that the fit has."""
+    if record.is_spline:
+        return _moments_given_x(design, coefficients, record.scales.covariates(data))
+    centres, scales = cell_centres(_CELLS), record.scales
+    mass = DensityCurve(record).values(centres)[None] + TINY
+    means = [MeanCurve(record).values(centres)[None]] if record.spec.family else []
+    return [mass / mass.sum(), *((mean - scales.y_shift) / scales.y_scale for mean in means)]
+
+
 def given_w(record: Record, w: FloatArray) -> GivenW:
     """Average over a spread of the rows, each with its own error law and covariates."""
-    scales, sketch, grid = record.scales, record.data.sketch(300), Grid(record.spec.support, _CELLS)
-    centres = cell_centres(_CELLS)
-    if record.is_spline:
-        vectors = record.point[None]
-        if record.method == "bayes" and record.draws is not None:
-            # The mean of a mixture's coefficients need not be a good fit itself.
-            vectors = record.draws.reshape(-1, len(record.point))
-            vectors = vectors[:: max(len(vectors) // 20, 1)]
-        design = fitted_design(record, grid)
-        parts = (
-            _moments_given_x(design, record.split(v), scales.covariates(sketch)) for v in vectors
-        )
-        sums = [[mass, *(mass * power for power in powers)] for mass, *powers in parts]
-        weighted = list(np.mean(sums, axis=0))
-    else:
-        mass = DensityCurve(record).values(centres)[None] * scales.support.width / _CELLS
-        weighted = [mass]
-        if record.spec.family:
-            weighted.append(
-                mass * (MeanCurve(record).values(centres) - scales.y_shift) / scales.y_scale
-            )
+    exact = type(record.data.measurement) is Additive
+    density, *powers = (_convolve if exact else _smooth_draws)(record, w)
+    with np.errstate(all="ignore"):
+        powers = [np.where(density > 1e-9 * density.max(), p / density, np.nan) for p in powers]
+    scales = record.scales
+    mean = scales.y_shift + scales.y_scale * powers[0] if powers else None
+    sd = scales.y_scale * np.sqrt(np.abs(powers[1] - powers[0] ** 2)) if powers[1:] else None
+    return GivenW(density, mean, sd)
 
-    errors, totals = sketch.measurement, np.zeros((len(weighted), len(w)))
+
+def _convolve(record: Record, w: FloatArray) -> FloatArray:
+    """Give the density of W, alone and times each moment of Y, for an additive error."""
+    sketch, grid = record.data.sketch(300), Grid(record.spec.support, _CELLS)
+    design, errors = fitted_design(record, grid), sketch.measurement
+    parts = (_given_x(record, design, record.split(v), sketch) for v in record.typical)
+    weighted = np.mean([[mass, *(mass * p for p in powers)] for mass, *powers in parts], axis=0)
     if record.method == "naive":
-        errors = replace(errors, sd=np.array(0.0))
-    laws = np.column_stack(np.broadcast_arrays(errors.sd, errors.count, sketch.w)[:2])
+        errors = errors.scaled(0.0)
+    laws, totals = np.column_stack(np.broadcast_arrays(errors.sd, errors.count, sketch.w)[:2]), 0.0
     for sd, count in np.unique(laws, axis=0):
         law = replace(errors, readings=w[:, None], sd=np.array(sd), count=np.array(int(count)))
         shares = (laws == (sd, count)).all(axis=1) / len(laws)
         pooled = [shares @ np.broadcast_to(part, (len(laws), _CELLS)) for part in weighted]
-        totals += np.array(pooled) @ law.kernel(grid).values.T
+        totals = totals + np.array(pooled) @ law.kernel(grid).values.T
+    return np.asarray(totals) / record.spec.support.width
 
-    density, *powers = totals
-    powers = [np.where(density > 1e-12, power / density, np.nan) for power in powers]
-    mean = scales.y_shift + scales.y_scale * powers[0] if powers else None
-    sd = scales.y_scale * np.sqrt(np.abs(powers[1] - powers[0] ** 2)) if powers[1:] else None
-    return GivenW(density / scales.support.width, mean, sd)
+
+def _smooth_draws(record: Record, w: FloatArray) -> FloatArray:
+    """Give the same for any measurement, from a kernel smooth of draws at these even steps of w."""
+    drawn, powers = implied_readings(record, record.data.sketch(_SMOOTHED_ROWS), _SMOOTHED_ROWS)
+    step, width = w[1] - w[0], max(2 * (w[1] - w[0]), lattice_step(drawn.w) * 0.6)
+    margin = 4 * round(width / step)
+    edges = w[0] + step * (np.arange(-margin, len(w) + margin + 1) - 0.5)
+    sums = [np.histogram(drawn.w, edges, weights=p)[0] for p in (np.ones(len(drawn.w)), *powers)]
+    smooth = ndimage.gaussian_filter1d(sums, width / step, mode="constant")
+    return smooth[:, margin:-margin] / (step * len(drawn.w))
+
+
+def lattice_step(w: FloatArray) -> float:
+    """Give the usual gap between values that repeat, as rounded ones do, or else 0."""
+    distinct = np.unique(w)
+    return float(np.median(np.diff(distinct))) if 1 < len(distinct) < len(w) / 3 else 0.0

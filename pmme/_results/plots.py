@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from pmme._inputs.observations import Observations
-from pmme._model.measurement.replicates import Replicates
+from pmme._model.measurement.base import Measurement
+from pmme._results.checks import pairs
 from pmme._results.curves import Curve
-from pmme._results.implied import given_w
+from pmme._results.error_law import bias_line, error_sd
+from pmme._results.implied import given_w, implied_readings, lattice_step
 from pmme._results.record import Record
 from pmme._types import FloatArray
 
@@ -46,8 +49,7 @@ def _histogram(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
     lower, upper = np.quantile(w, [0.001, 0.999]) if len(w) > 1000 else (w.min(), w.max())
     step = max(np.diff(np.histogram_bin_edges(w, "auto", (lower, upper)))[0], (upper - lower) / 60)
     # Rounded readings need bins that each hold the same number of possible values.
-    distinct = np.unique(w)
-    unit = np.median(np.diff(distinct)) if len(distinct) < len(w) / 3 else 0.0
+    unit = lattice_step(w)
     step = unit * np.ceil(step / unit - 1e-6) if unit else step
     edges = np.arange(lower - (unit or step) / 2, upper + step, step)
     heights = np.histogram(w, edges)[0] / (len(w) * step)
@@ -165,34 +167,59 @@ def plot_check(record: Record, ax: Any) -> Any:
     return np.array(axes)
 
 
-def plot_error(data: Observations, ax: Any) -> Any:
-    errors, replicates = data.measurement, Replicates(data.measurement.readings, {})
-    if not (replicates.counts > 1).any():
-        raise ValueError(
-            "`plot_error` compares readings within a row, so `w` needs replicate columns."
-        )
-    if errors.sd.ndim:
-        raise ValueError("`plot_error` checks one law for all rows, but these have an sd each.")
+def plot_error(record: Record, ax: Any) -> Any:
+    """Draw errors, or differences within rows, beside those that the fit implies."""
+    data = record.data.sketch(4 * _MOST_POINTS)
     left, right = new_axes(ax, 2)
-    readings = replicates.readings
-    # One difference a row, from its first two readings, keeps the points independent.
-    repeated = readings[replicates.counts > 1]
-    pairs = np.take_along_axis(repeated, np.argsort(np.isnan(repeated), 1, kind="stable")[:, :2], 1)
-    probabilities = (np.arange(min(len(pairs), _MOST_POINTS)) + 0.5) / min(len(pairs), _MOST_POINTS)
-    observed = np.quantile(pairs[:, 0] - pairs[:, 1], probabilities, method="hazen")
-    single = errors.sd * errors.shape.ppf((np.arange(1000) + 0.5) / 1000)
-    expected = np.quantile(single[:, None] - single, probabilities)
-    left.scatter(expected, observed, 9, linewidths=0)
-    left.axline((0, 0), slope=1, color="0.15", linewidth=1)
-    left.set(xlabel=f"quantile for {errors.shape.name} errors", ylabel="difference within a row")
+    repeated = (data.measurement.counts > 1).any()
 
-    level, spread = replicates.spread()
-    shown = slice(None, None, 1 + len(level) // _MOST_POINTS)
-    points = right.scatter(level[shown], spread[shown], 9, _DATA_GREY, alpha=0.4, linewidths=0)
-    groups = np.array_split(np.argsort(level), int(np.clip(len(level) // 30, 1, 10)))
-    pooled = [(level[g].mean(), np.sqrt(np.mean(spread[g] ** 2))) for g in groups]
-    (trend,) = right.plot(*np.transpose(pooled), "o-", markersize=4)
-    line = right.axhline(float(errors.sd), color="0.15", linewidth=1)
-    right.set(xlabel=f"mean of {literal(data.w_name)}", ylabel="sd within a row")
-    _legend(right, [(points, "rows"), (trend, "pooled by level"), (line, "the model's error sd")])
+    def errors(measurement: Measurement) -> tuple[FloatArray, FloatArray]:
+        if repeated:
+            return pairs(measurement)
+        x, (intercept, slope) = (
+            measurement.exact,
+            [*bias_line(record, record.point).values()] or (0, 1),
+        )
+        assert x is not None
+        return x[np.isfinite(x)], (measurement.w - intercept - slope * x)[np.isfinite(x)]
+
+    (level, error), implied = map(
+        errors, (data.measurement, implied_readings(record, data, 2**15)[0])
+    )
+    count = min(len(error), _MOST_POINTS)
+    probabilities = (np.arange(count) + 0.5) / count
+    observed = np.quantile(error, probabilities, method="hazen")
+    left.scatter(np.quantile(implied[1], probabilities), observed, 9, linewidths=0)
+    left.axline((0, 0), slope=1, color="0.15", linewidth=1)
+    what = "difference within a row" if repeated else "error of a reading"
+    left.set(xlabel=f"quantile for {data.measurement.name} errors", ylabel=what)
+
+    per_reading, shown = (
+        2**-0.5 if repeated else 1,
+        slice(None, None, 1 + len(level) // _MOST_POINTS),
+    )
+    edges = np.quantile(level, np.linspace(0, 1, np.clip(len(level) // 30, 1, 10) + 1)[1:-1])
+
+    def pooled(level: FloatArray, error: FloatArray) -> Any:
+        means = (
+            pd.DataFrame({"x": level, "square": error**2})
+            .groupby(np.searchsorted(edges, level))
+            .mean()
+        )
+        return means.x.to_numpy(), per_reading * np.sqrt(means.square.to_numpy())
+
+    sizes = per_reading * np.abs(error)
+    points = right.scatter(level[shown], sizes[shown], 9, _DATA_GREY, alpha=0.4, linewidths=0)
+    (trend,) = right.plot(*pooled(level, error), "o", markersize=4.5, zorder=3)
+    (line,) = right.plot(*pooled(*implied), "_-", color="0.15", linewidth=1)
+    entries = [(points, "rows"), (trend, "pooled by level"), (line, "implied by the model")]
+    x = np.linspace(np.quantile(level, 0.005), np.quantile(level, 0.995), 101)
+    sds = error_sd(record, record.spec.support.to_unit(x).clip(0, 1))
+    entries.append((right.plot(x, sds, "--", color="C1")[0], "error sd at the true x"))
+    top = max(np.quantile(sizes, 0.995), sds.max()) or 1.0
+    name = f"mean of {literal(data.w_name)}" if repeated else "exact value"
+    margin = 0.04 * np.ptp(x) or 1.0
+    right.set(xlabel=name, ylabel="sd within a row" if repeated else "size of the error")
+    right.set(xlim=(x[0] - margin, x[-1] + margin), ylim=(0, 1.05 * top))
+    _legend(right, entries)
     return np.array([left, right])

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from pmme._inputs.observations import Observations
 from pmme._model.problem import Spec
 from pmme._model.scales import Scales
+from pmme._numerics.linalg import square_root
 from pmme._splines.basis import Basis
 from pmme._splines.prior import Prior
 from pmme._types import FloatArray
@@ -62,6 +63,27 @@ class Record:
     @cached_property
     def draws(self) -> FloatArray | None:
         return self.sample() if callable(self.sample) else self.sample
+
+    @cached_property
+    def covariance_root(self) -> FloatArray:
+        assert self.covariance is not None
+        return square_root(self.covariance)
+
+    def spread_of_draws(self, count: int) -> FloatArray:
+        assert self.draws is not None
+        vectors = self.draws.reshape(-1, len(self.point))
+        return vectors[:: max(len(vectors) // count, 1)]
+
+    @property
+    def error_sd_factor(self) -> float:
+        """How the sampler moved an error sd that was estimated ahead of it."""
+        z = np.mean(self.scalars.get("error_sd_z", 0.0))
+        return float(np.exp(self.data.measurement.log_sd_error * z))
+
+    @property
+    def typical(self) -> FloatArray:
+        """Coefficients to average over. A mixture's mean coefficients need not be a good fit."""
+        return self.spread_of_draws(16) if self.uncertainty == POSTERIOR else self.point[None]
 
     @property
     def is_spline(self) -> bool:

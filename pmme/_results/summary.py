@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pmme._model.measurement.additive import Additive
 from pmme._results.curves import Curve, DensityCurve, MeanCurve, coefficient_draws
+from pmme._results.error_law import PERCENTILES, error_sd
 from pmme._results.idata import scalar_draws
+from pmme._results.marginal import density_curve
 from pmme._results.record import POSTERIOR, ROOT_WEIGHT, Record
 from pmme._types import FloatArray
 
@@ -68,14 +69,14 @@ def summarise(record: Record, curve: Curve, prob: float) -> Table:
     else:
         assert isinstance(curve, MeanCurve)
         rows += _mean_rows(record, curve, prob)
-        point = scalar_draws(record, record.point)
-        for name, values in scalar_draws(record, draws).items():
-            rows.append((name.replace("_", " "), from_draws(point[name], values)))
-        if record.spec.noise_sd:
-            rows.append(("noise sd", _row(record.spec.noise_sd, note="given")))
-
-    rows.append(("error sd", _error_row(data.measurement, record.scalars.get("error_sd_z"), tails)))
-    rows += [(f"shift of {name}", _row(shift)) for name, shift in data.measurement.shifts.items()]
+    point, scalars = scalar_draws(record, record.point), scalar_draws(record, draws)
+    own = {name.replace("_", " "): from_draws(point[name], scalars[name]) for name in point}
+    rows += [(name, row) for name, row in own.items() if not name.startswith("error")]
+    if record.spec.noise_sd:
+        rows.append(("noise sd", _row(record.spec.noise_sd, note="given")))
+    rows.append(("error sd", _error_row(record, own.pop("error sd", None), tails)))
+    rows += [(name, row) for name, row in own.items() if name.startswith("error")]
+    rows += [(name, _row(v, note=note)) for name, (v, note) in data.measurement.describe().items()]
     rows += [("support lower", _row(support.lower)), ("support upper", _row(support.upper))]
     rows += [
         ("rows used", _row(data.size)),
@@ -93,9 +94,7 @@ def summarise(record: Record, curve: Curve, prob: float) -> Table:
 
 def _mean_rows(record: Record, curve: MeanCurve, prob: float) -> list[tuple[str, list[Any]]]:
     support, scales = record.spec.support, record.scales
-    grid = np.linspace(0, 1, 401)
-    mass = np.cumsum(DensityCurve(record).values(grid))
-    x = np.interp([0.1, 0.5, 0.9], mass / mass[-1], grid)
+    x = density_curve(record).quantiles(np.array([0.1, 0.5, 0.9]))
     # Round numbers read better, and three digits of the support's width tell them apart.
     shown = np.round(support.from_unit(x), 2 - int(np.floor(np.log10(support.width))))
     x = support.to_unit(shown).clip(0, 1)
@@ -126,15 +125,23 @@ def _mean_rows(record: Record, curve: MeanCurve, prob: float) -> list[tuple[str,
     return rows
 
 
-def _error_row(errors: Additive, z: FloatArray | None, tails: list[float]) -> list[Any]:
-    if errors.sd.ndim:
-        note = f"{errors.shape.name}; median of {errors.sd.min():.3g} to {errors.sd.max():.3g}"
-        return _row(np.median(errors.sd), note=note)
+def _error_row(record: Record, learned: list[Any] | None, tails: list[float]) -> list[Any]:
+    """An sd that varies with x is shown as its root mean square over X."""
+    errors, z = record.data.measurement, record.scalars.get("error_sd_z")
+    sds = error_sd(record, density_curve(record).quantiles(np.r_[0.05, 0.95, PERCENTILES]))
+    sd = np.sqrt(np.mean(sds[2:] ** 2)) if np.ptp(sds) else sds[0]
+    source = "estimated" if learned or errors.log_sd_error else "given"
+    note = errors.name if errors.name == "learned" else f"{errors.name}, {source}"
+    if not record.is_spline:
+        note += "; the kernels take it as constant"
+    elif np.ptp(sds):
+        note += f"; {sds[0]:.4g} at the 5th percentile of X, {sds[1]:.4g} at the 95th"
+    if (own := errors.columns().get("sd")) is not None:
+        note = f"{errors.name}; median of {own.min():.3g} to {own.max():.3g}"
+    if learned:
+        return [*learned[:-1], note]
     if not errors.log_sd_error:
-        return _row(errors.sd, note=f"{errors.shape.name}, given")
-    centre, spread = (0.0, 1.0) if z is None else (z.mean(), z.std())
-    quantiles = special.ndtri(tails) if z is None else np.quantile(z, tails)
-    sd, *limits = errors.sd * np.exp(errors.log_sd_error * np.array([centre, *quantiles]))
-    return _row(
-        sd, sd * errors.log_sd_error * spread, *limits, note=f"{errors.shape.name}, estimated"
-    )
+        return _row(sd, note=note)
+    deviations = special.ndtri(tails) if z is None else np.quantile(z - z.mean(), tails)
+    se = sd * errors.log_sd_error * (1.0 if z is None else z.std())
+    return _row(sd, se, *sd * np.exp(errors.log_sd_error * deviations), note=note)

@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from pmme._splines.basis import Basis, split_by_roughness
+from pmme._splines.basis import Basis, even_knots, split_by_roughness
 from pmme._types import BoolArray, FloatArray, IntArray
 
 #: The prior sd that stands for no prior at all.
@@ -14,6 +15,9 @@ FLAT = 1e5
 
 #: Each roughness has a half-Student-t prior with this many degrees of freedom.
 ROUGHNESS_NU = 2.0
+
+#: A trend has this many interior knots, and its line is this many times as large as its first bend.
+_TREND_KNOTS, _LINE_OVER_BEND = 4, 3.0
 
 
 class SplinePrior(NamedTuple):
@@ -102,6 +106,26 @@ def spline_block(
         prior.decay,
         bool(smoothing),
     )
+
+
+def trend_block(
+    basis: Basis, nodes: FloatArray, weights: FloatArray, mean: float, sd: float, scale: float
+) -> Block:
+    """Put a prior on a spline that shrinks to a constant, and is smooth in the normal score of x.
+
+    For a skewed X that score is like a log, so a power of x is nearly a line in it.
+    """
+    score = special.ndtri(np.cumsum(weights) - weights / 2)
+    score = (score - score[0]) / np.ptp(score)
+    own = Basis(even_knots(_TREND_KNOTS), 3)
+    smooth, rough = split_by_roughness(own, 2, 0.0, score, weights)
+    values = own.design(score) @ np.hstack([smooth[:, 1:], rough])
+    spectrum = np.sqrt(weights @ values**2)
+    columns = np.linalg.lstsq(basis.design(nodes), values / spectrum)[0]
+    spectrum[0] = _LINE_OVER_BEND * spectrum[1]
+    columns = np.hstack([np.ones((basis.size, 1)), columns])
+    means, decays = np.pad([mean], (0, len(spectrum))), np.array([1.0, 1.5, 2.0])
+    return Block(means, np.array([sd]), columns, basis, spectrum, scale, decays, scale, 1.5)
 
 
 @dataclass(frozen=True, eq=False)

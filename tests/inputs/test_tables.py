@@ -121,14 +121,14 @@ def test_real_readings_raise_no_alarm(n):
 def test_nhanes_replicates_raise_no_alarm(name):
     table = pmme.datasets.nhanes().filter(like=name).dropna(how="all")
     for w in (table, np.log1p(table)):
-        assert read(w, error=None).measurement.count.sum() == table.count().sum()
+        assert read(w, error=None).measurement.counts.sum() == table.count().sum()
 
 
 def test_zeros_stand_out_from_skewed_blood_pressures():
     table = pmme.datasets.nhanes()[["sbp1", "sbp2"]].dropna()
     table.iloc[:100, 1] = 0
     with pytest.warns(pmme.DataWarning, match="exactly 0"):
-        assert_array_equal(read(table, error=None).measurement.count[:101], [1] * 100 + [2])
+        assert_array_equal(read(table, error=None).measurement.counts[:101], [1] * 100 + [2])
 
 
 @pytest.mark.parametrize("n", [40, 2000])

@@ -107,13 +107,25 @@ def test_derivatives_match_finite_differences(family, covariates):
     model = pmme.RegressionModel(
         "w1", "y", data=table, error=0.5, covariates=covariates, family=family
     )
-    problem = model._splines.problem
+    check_derivatives(model._splines.problem)
+
+
+def check_derivatives(problem):
     point = random_point(problem)
     step = 1e-6 * np.random.default_rng(2).normal(size=len(point))
     here, above, below = (expand(problem, point + k * step) for k in (0, 1, -1))
     rise = unit_log_likelihood(problem, point + step) - unit_log_likelihood(problem, point - step)
     assert_allclose(here.scores @ step, rise / 2, atol=1e-11)
     assert_allclose(-here.information @ step, (above.gradient - below.gradient) / 2, atol=1e-10)
+
+
+@pytest.mark.parametrize("covariates", [None, ["z"]])
+def test_derivatives_with_a_learned_error_match_finite_differences(covariates):
+    table = confounded_data(60, "poisson")
+    table.loc[:20, "w2"] = np.nan
+    arguments = {"covariates": covariates, "exact": table.x[table.z > 0].reindex(table.index)}
+    model = pmme.RegressionModel(["w1", "w2"], "y", data=table, family="poisson", **arguments)
+    check_derivatives(model._splines.problem)
 
 
 def test_estimating_function_has_mean_zero_given_x_under_a_wrong_working_density():

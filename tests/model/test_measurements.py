@@ -42,7 +42,7 @@ def test_ragged_replicates_with_a_shift(error, law):
 def test_an_estimated_sd_widens_the_intervals_and_the_bootstrap():
     w, y = ragged(1000)
     w[30:, 1:] = np.nan
-    estimated = pmme.RegressionModel(w, y, noise=pmme.Normal()).fit()
+    estimated = pmme.RegressionModel(w, y, error=pmme.Normal(), noise=pmme.Normal()).fit()
     sd = estimated.summary().loc["error sd", "estimate"]
     step, arguments = estimated.summary().loc["error sd", "se"], {"support": estimated.support}
     # The fit is not linear in the sd, so the refits are only a quarter of a step away.
@@ -54,7 +54,7 @@ def test_an_estimated_sd_widens_the_intervals_and_the_bootstrap():
     moved = (above.predict(GRID) - below.predict(GRID)) / 0.5
     assert np.sqrt(added.mean()) == pytest.approx(rms(moved), rel=0.3)
 
-    estimated, known = (pmme.DensityModel(w, error=error).fit() for error in (None, sd))
+    estimated, known = (pmme.DensityModel(w, error=error).fit() for error in (pmme.Normal(), sd))
     ses = [
         fit.summary().loc["sd of X", "se"]
         for base in (estimated, known)
@@ -67,7 +67,9 @@ def test_an_estimated_sd_widens_the_intervals_and_the_bootstrap():
 
 def test_nhanes_error_sd_and_shift():
     table = np.log(pmme.datasets.nhanes()[["kcal1", "kcal2"]].dropna())
-    estimates = pmme.DensityModel(table).fit().summary().estimate
+    # Logs overcorrect: the spread of the two days falls with their level.
+    with pytest.warns(pmme.DataWarning, match="spread against level"):
+        estimates = pmme.DensityModel(table, error=pmme.Normal()).fit().summary().estimate
     assert estimates["error sd"] == pytest.approx(0.377, abs=0.001)
     assert estimates["sd of X"] == pytest.approx(0.352, abs=0.015)
     assert estimates["shift of kcal1"] - estimates["shift of kcal2"] == pytest.approx(
@@ -75,11 +77,11 @@ def test_nhanes_error_sd_and_shift():
     )
 
 
-def test_spread_that_grows_with_level_suggests_logs():
+def test_spread_that_grows_with_level_fails_a_constant_law():
     rng = np.random.default_rng(0)
     logs = rng.normal(0, 0.4, (500, 1)) + rng.normal(0, 0.2, (500, 2))
-    with pytest.warns(pmme.DataWarning, match="Take logs"):
-        pmme.DensityModel(np.exp(logs), support=(0, 10))
+    with pytest.warns(pmme.DataWarning, match="spread against level.* Leave `error` out"):
+        pmme.DensityModel(np.exp(logs), error=pmme.Normal(), support=(0, 10)).fit()
     quantiles, spread = pmme.DensityModel(logs).plot_error()
     expected, observed = quantiles.collections[0].get_offsets().T
     assert np.polyfit(expected, observed, 1)[0] == pytest.approx(1, abs=0.05)

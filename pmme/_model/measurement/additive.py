@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -43,11 +43,11 @@ class Additive(Measurement):
         return self.shape.name
 
     @cached_property
-    def estimate(self) -> FloatArray:
+    def unpinned(self) -> FloatArray:
         return self.w - self.bias if self.bias else self.w
 
     @property
-    def row_sd(self) -> FloatArray:
+    def reading_sd(self) -> FloatArray:
         return self.sd / np.sqrt(self.count)
 
     def sd_at(self, x: FloatArray) -> FloatArray:
@@ -62,15 +62,15 @@ class Additive(Measurement):
         The other factors put X at the centre, so the variance that this adds is first taken out
         of the error's, as far as it goes. That is Sheppard's correction.
         """
-        narrowed = self.scaled(self.row_sd / np.hypot(self.row_sd, grid.step / 12**0.5))
+        narrowed = self.scaled(self.reading_sd / np.hypot(self.reading_sd, grid.step / 12**0.5))
         return narrowed._integrate(grid)
 
     def _integrate(self, grid: Grid) -> Kernel:
-        errors, width = self.estimate[:, None] - grid.edges, grid.support.width
+        errors, width = self.unpinned[:, None] - grid.edges, grid.support.width
         points, weights = _SHARED if self.shared else _NEAREST
         if self.step is None:
             below = self._cdf(errors, width)
-        elif self.step.ndim or self.row_sd.ndim:
+        elif self.step.ndim or self.reading_sd.ndim:
             moved = [self._cdf((errors.T + at * self.step).T, width) for at in points]
             below = np.tensordot(weights, moved, 1)
         else:
@@ -82,18 +82,18 @@ class Additive(Measurement):
         values = np.maximum(-np.diff(below, axis=1) * grid.size, KERNEL_FLOOR)
         return Kernel(values, np.full(len(values), -np.log(width)))
 
-    def draw(self, x: FloatArray, uniform: FloatArray) -> Self:
+    def draw(self, x: FloatArray, uniform: FloatArray, components: Any) -> Self:
         errors = (self.shape.ppf(uniform).T * self.sd).T + self.bias
         return replace(self, readings=x[:, None] + errors + 0 * self.readings)
 
     def coarsened(self, grid: Grid, step: float) -> Self:
-        means = replace(self, readings=self.estimate[:, None], bias=0.0)
+        means = replace(self, readings=self.unpinned[:, None], bias=0.0, precision=None)
         if not step:
             return means
         means = replace(means, sd=pool_sds(self.sd, grid))
         # Half a cell is fine enough for any reading, and its bins lie within the cells.
-        steps = np.asarray(np.maximum(step * means.row_sd, grid.step / 2))
-        inside = np.where(means.row_sd > 0, means.w, np.clip(means.w, *grid.centres[[0, -1]]))
+        steps = np.asarray(np.maximum(step * means.reading_sd, grid.step / 2))
+        inside = np.where(means.reading_sd > 0, means.w, np.clip(means.w, *grid.centres[[0, -1]]))
         bins = np.floor((inside - grid.support.lower) / steps) + 0.5
         return replace(means, readings=(grid.support.lower + bins * steps)[:, None], step=steps)
 
@@ -106,14 +106,14 @@ class Additive(Measurement):
     def even_readings(self, grid: Grid) -> Self | None:
         if set(self.columns()) != {"readings"}:
             return None
-        sd, (lower, upper) = float(self.row_sd), grid.edges[[0, -1]]
+        sd, (lower, upper) = float(self.reading_sd), grid.edges[[0, -1]]
         step = grid.step * max(1, sd // (4 * grid.step))
         reach = np.clip(self.shape.mean_of(int(self.count)).ppf([1e-5, 1 - 1e-5]), -10, 10) * sd
         steps = np.arange(int(reach[0] / step) - 2, int((upper - lower + reach[1]) / step) + 3)
         return replace(self, readings=(grid.centres[0] + step * steps)[:, None], bias=0.0)
 
     def reach(self, support: Support) -> FloatArray:
-        unit = support.to_unit(self.estimate)
+        unit = support.to_unit(self.unpinned)
         chance = np.ones(len(unit))
         outside = np.flatnonzero((unit < -1e-12) | (unit > 1 + 1e-12))
         gap = (unit[outside] - np.clip(unit[outside], 0, 1)) * support.width
@@ -126,12 +126,12 @@ class Additive(Measurement):
 
     def ppf(self, probability: FloatArray) -> FloatArray:
         """Give the quantile of each row's mean error, without the bias."""
-        return self._by_count("ppf", probability) * self.row_sd
+        return self._by_count("ppf", probability) * self.reading_sd
 
     def _cdf(self, u: FloatArray, width: float) -> FloatArray:
         # An exact reading is the limit of a tiny sd. The floor is far above rounding error, so a
         # reading on the edge between two cells is shared by them at any scale.
-        return self._by_count("cdf", (u.T / np.maximum(self.row_sd, 1e-9 * width)).T)
+        return self._by_count("cdf", (u.T / np.maximum(self.reading_sd, 1e-9 * width)).T)
 
     def _by_count(self, method: str, values: FloatArray) -> FloatArray:
         if self.count.ndim == 0:

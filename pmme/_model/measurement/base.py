@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from pmme._inputs.readings import Readings
+from pmme._messages import is_number
 from pmme._model.factor import Factor
 from pmme._model.measurement.replicates import Evidence
 from pmme._splines.grid import Grid, Support
@@ -29,7 +30,7 @@ class Kernel(NamedTuple):
 class Measurement(ABC):
     """The rows' readings, with their law given X, in the user's units.
 
-    A kind needs `name`, `row_sd`, `kernel`, `sd_at` and `draw`. Its fields are what is saved.
+    A kind needs `name`, `reading_sd`, `kernel`, `sd_at` and `draw`. Its fields are what is saved.
     """
 
     #: Rows by replicates, with NaN where one is missing and each column's shift taken out.
@@ -37,9 +38,16 @@ class Measurement(ABC):
     shifts: dict[str, float] = field(default_factory=dict)
     #: What the size of the error was estimated from, if that was done ahead of the fit.
     evidence: Evidence | None = None
+    #: The true X where it is known, and NaN elsewhere.
+    exact: FloatArray | None = None
+    #: Functions of each row's precision, if the density of X depends on it.
+    precision: FloatArray | None = None
 
     #: The fields that may have a value for each row.
-    by_row: ClassVar[tuple[str, ...]] = ("readings",)
+    by_row: ClassVar[tuple[str, ...]] = ("readings", "exact", "precision")
+    #: Whether X scatters around the reading. `kernel` is then the population factor too.
+    assigned: ClassVar[bool] = False
+    is_count: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -47,8 +55,8 @@ class Measurement(ABC):
 
     @property
     @abstractmethod
-    def row_sd(self) -> FloatArray:
-        """Roughly the sd of `estimate` given X: one value, or one for each row."""
+    def reading_sd(self) -> FloatArray:
+        """Roughly the sd of `unpinned` given X: one value, or one for each row."""
 
     @abstractmethod
     def kernel(self, grid: Grid) -> Kernel:
@@ -59,13 +67,58 @@ class Measurement(ABC):
         """Give the sd of one reading at the true x, for a typical row."""
 
     @abstractmethod
-    def draw(self, x: FloatArray, uniform: FloatArray) -> Self:
-        """Give these rows with new readings of `x`, by inverting `uniform`, one value a reading."""
+    def draw(self, x: FloatArray, uniform: FloatArray, components: Any) -> Self:
+        """Give these rows with new readings of `x`, by inverting `uniform`, one value a reading.
+
+        `components` are those of `law`, at each row's cell.
+        """
+
+    @property
+    def sd_follows_x(self) -> bool:
+        """Whether `reading_sd` is a guess from the reading, rather than known beforehand."""
+        return False
+
+    @property
+    def explains_ties(self) -> bool:
+        """Whether the law lets readings be equal."""
+        return self.assigned or self.is_count
+
+    def x_range(self) -> tuple[float, float]:
+        """Give the values that X could take under this law."""
+        return -np.inf, np.inf
+
+    def settled(self, support: Support) -> Self:
+        """Finish whatever had to wait for the support, and refuse one that X cannot have."""
+        least, most = self.x_range()
+        if support.lower < least or support.upper > most:
+            raise ValueError(
+                f"`support` is {support}, but with a {self.name} error X lies from {least:g} to "
+                f"{most:g}. Keep it within those."
+            )
+        return self
+
+    def describe(self) -> dict[str, tuple[float, str]]:
+        """Give rows for the summary, each with a number and a note."""
+        rows = {f"shift of {name}": (shift, "") for name, shift in self.shifts.items()}
+        if self.exact is not None:
+            rows["exact rows"] = np.isfinite(self.exact).sum(), "their true X is known"
+        if self.precision is not None:
+            rows["precision"] = np.nan, "is tied to X, so X's density depends on the sd"
+        return rows
 
     @property
     def law(self) -> Factor | None:
         """The part of the probability that has parameters to be fitted, beside `kernel`."""
         return None
+
+    @property
+    def law_unit(self) -> float:
+        """What a scale of 1 in `law` is, in the units of the readings."""
+        return 1.0
+
+    def starts(self, grid: Grid) -> list[dict[str, FloatArray | float]]:
+        """Give local parameters of `law` from which to look for each of its modes."""
+        return [{}]
 
     def entries(self) -> tuple[dict[str, FloatArray], IntArray] | None:
         """Give the distinct data that `law` takes, and for each row which of them it has."""
@@ -81,10 +134,50 @@ class Measurement(ABC):
         one = self.readings.shape[1] == 1
         return self.readings[:, 0] if one else np.nanmean(self.readings, axis=1)
 
+    @cached_property
+    def counts(self) -> IntArray:
+        return (~np.isnan(self.readings)).sum(axis=1)
+
     @property
-    def estimate(self) -> FloatArray:
-        """A rough, unbiased value of each row's X. It sets scales, and enters no likelihood."""
+    def unpinned(self) -> FloatArray:
+        """A rough, unbiased value of each row's X, from its readings."""
         return self.w
+
+    @cached_property
+    def estimate(self) -> FloatArray:
+        """That, or the exact value. It sets scales, and enters no likelihood."""
+        return self.pin(self.unpinned)
+
+    @property
+    def row_sd(self) -> FloatArray:
+        return self.pin(self.reading_sd, 0.0)
+
+    def pin(self, values: Any, known: Any = None) -> FloatArray:
+        """In the rows whose X is known, put that value, or else `known`."""
+        if self.exact is None:
+            return values
+        return np.where(np.isnan(self.exact), values, self.exact if known is None else known)
+
+    def extents(self) -> tuple[FloatArray, FloatArray]:
+        """Give each row's values by which to place the lower and the upper end of the support."""
+        return self.estimate, self.estimate
+
+    def pinned_kernel(self, grid: Grid) -> Kernel:
+        """Give `kernel`, with only its own cell left to a row whose X is known."""
+        values, log_scale = self.kernel(grid)
+        if self.exact is not None:
+            cell = self.pin(np.full(len(values), -1), grid.cell_of(np.nan_to_num(self.exact)))
+            allowed = (cell[:, None] < 0) | (cell[:, None] == np.arange(grid.size))
+            values = np.where(allowed, values if values.size else 1.0, KERNEL_FLOOR**2)
+        return Kernel(values, log_scale)
+
+    def binned(self, grid: Grid, step: float) -> Self:
+        """Give `coarsened`, with any exact values at the centres of their cells."""
+        coarse = self.coarsened(grid, step)
+        if self.exact is None:
+            return coarse
+        centres = grid.centres[grid.cell_of(np.nan_to_num(self.exact))]
+        return replace(coarse, exact=self.pin(self.exact, centres))
 
     @property
     def log_sd_error(self) -> float:
@@ -139,6 +232,22 @@ class ErrorLaw(ABC):
 
     @abstractmethod
     def _measure(self, readings: Readings) -> Measurement: ...
+
+    def _size(self, name: str, readings: Readings) -> FloatArray:
+        """Give an argument that cannot be negative, as one value or a column."""
+        if name not in readings.columns:
+            check_size(name, value := float(getattr(self, name)))
+            return np.array(value)
+        remedy = "Correct it, or set it to NaN to drop the row."
+        readings.require(f"The error `{name}`", readings.columns[name] >= 0, "is negative", remedy)
+        return collapse(readings.columns[name])
+
+
+def check_size(name: str, value: Any, needed: bool = False) -> None:
+    if needed and value is None:
+        raise ValueError(f"`{name}` is needed: a number, one for each row, or a column name.")
+    if is_number(value) and not 0 <= value < np.inf:
+        raise ValueError(f"`{name}` must be finite and cannot be negative, but is {value!r}.")
 
 
 def collapse(values: Any) -> Any:

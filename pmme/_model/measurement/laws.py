@@ -1,18 +1,22 @@
 """The additive error laws that users name."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from pmme._inputs.readings import Readings
-from pmme._messages import is_number, warn
+from pmme._messages import is_number
 from pmme._model.measurement import shapes
 from pmme._model.measurement.additive import Additive
-from pmme._model.measurement.base import ErrorLaw, Measurement, collapse
-from pmme._model.measurement.replicates import Evidence, Replicates
+from pmme._model.measurement.base import ErrorLaw, Measurement, check_size, collapse
+from pmme._model.measurement.by_reading import censoring, find_rounding
+from pmme._model.measurement.learned import learn
+from pmme._model.measurement.replicates import Replicates
+from pmme._model.measurement.row_sds import precision_covariates, warn_if_computed
+from pmme._model.measurement.varying import Varying
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +28,7 @@ class AdditiveLaw(ErrorLaw):
     _by_row = ("sd",)
 
     def __post_init__(self) -> None:
-        if is_number(self.sd) and not 0 <= self.sd < np.inf:
-            raise ValueError(
-                f"`sd` must be finite and cannot be negative, but is {self.sd!r}. "
-                "Give the standard deviation, or 0 for exact readings."
-            )
+        check_size("sd", self.sd)
 
     @abstractmethod
     def _shape(self) -> shapes.Shape: ...
@@ -42,42 +42,55 @@ class AdditiveLaw(ErrorLaw):
         return is_number(self.sd)
 
     def _measure(self, readings: Readings) -> Measurement:
-        replicates = Replicates.align(readings.values, readings.names)
-        fields = self._given()
+        """Take each row's mean, unless its single readings have more to say."""
+        replicates = Replicates.align(readings.values, readings.names, readings.censored)
+        if callable(self.sd):
+            rough = self._by_reading(readings, replicates, function=self.sd)
+            rounding = find_rounding(readings, np.quantile(rough.spread(rough.w[:20_000]), 0.25))
+            return replace(rough, rounding=rounding)
+        if (
+            "exact" in readings.columns
+            and self._shape() is shapes.NORMAL
+            and not self._columns()
+            and self.sd != 0
+        ):
+            return learn(readings, replicates, flexible=False, sd=self.sd)
+        means = self._additive(readings, replicates)
+        if not replicates.shifts:
+            warn_if_computed(means.w, means.sd)
+        precision = precision_covariates(means, means.sd)
+        # One law for a chunk of Dask data must not depend on what that chunk holds.
+        rounding = 0.0 if readings.partial else find_rounding(readings, np.quantile(means.sd, 0.25))
+        if not rounding and readings.censored is None and "exact" not in readings.columns:
+            return replace(means, precision=precision)
+        sd, evidence = means.sd, means.evidence
+        if self.sd is None and (evidence := replicates.evidence_or_exact(rounding)):
+            sd = np.array(evidence.sd)
+        given = {"scale": sd, "evidence": evidence, "precision": precision, "rounding": rounding}
+        return self._by_reading(readings, replicates, **given)
+
+    def _additive(self, readings: Readings, replicates: Replicates | None = None) -> Additive:
+        replicates, fields = replicates or Replicates(readings.values, {}), self._given()
         if self.sd is None:
-            fields["evidence"] = evidence = _estimate_sd(replicates)
+            fields["evidence"] = evidence = replicates.evidence_or_exact()
             sd = np.array(evidence.sd if evidence else 0.0)
-        elif "sd" in readings.columns:
-            remedy = "Use 0 for an exact reading, or NaN to drop it."
-            readings.require("The error `sd`", readings.columns["sd"] >= 0, "is negative", remedy)
-            sd = collapse(readings.columns["sd"])
         else:
-            sd = np.array(float(Normal(float(self.sd)).sd))
+            sd = self._size("sd", readings)
+        count = (~np.isnan(readings.values)).sum(axis=1) if replicates.shifts else np.array(1)
         return Additive(
             readings=replicates.readings,
             shifts=replicates.shifts,
             shape=self._shape(),
             sd=sd,
-            count=collapse(replicates.counts) if replicates.shifts else np.array(1),
+            count=collapse(count),
             **fields,
         )
 
-
-def _estimate_sd(replicates: Replicates) -> Evidence | None:
-    """Give None for replicates that agree exactly."""
-    if not replicates.shifts:
-        raise ValueError(
-            "The error sd is unknown, and one reading a row cannot reveal it. Give `error`, "
-            "as in `error=pmme.Normal(sd=0.3)`, or give `w` replicate columns."
+    def _by_reading(self, readings: Readings, replicates: Replicates, **fields: Any) -> Varying:
+        fields = self._given() | censoring(readings) | fields
+        return Varying(
+            readings=replicates.readings, shifts=replicates.shifts, shape=self._shape(), **fields
         )
-    evidence = replicates.evidence()
-    if evidence.sd > 1e-12 * np.nanmax(np.abs(replicates.readings)):
-        return evidence
-    warn(
-        "The replicates in `w` agree exactly, so the error sd is taken to be 0. Check that they "
-        "are separate readings, not copies of one column."
-    )
-    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +99,9 @@ class Normal(AdditiveLaw):
 
     Parameters
     ----------
-    sd : float, array or str, optional
-        The standard deviation of one reading: a number, one for each row, or a column name.
-        Leave it out to have it estimated.
+    sd : float, array, str or callable, optional
+        The standard deviation of one reading: a number, one for each row, a column name, or a
+        function of the true x. Leave it out to have one constant sd estimated.
     """
 
     def _shape(self) -> shapes.Shape:
@@ -142,6 +155,16 @@ class _SciPyLaw(AdditiveLaw):
         return {"bias": self.bias}
 
 
+class _Unknown(ErrorLaw):
+    """No law was given, so it is learned."""
+
+    def _measure(self, readings: Readings) -> Measurement:
+        replicates = Replicates.align(readings.values, readings.names, readings.censored)
+        if "exact" not in readings.columns and not replicates.evidence_or_exact():
+            return Normal(0.0)._measure(readings)
+        return learn(readings, replicates)
+
+
 def resolve_error(error: Any) -> ErrorLaw:
     """Turn whatever the user gave as `error` into a law."""
     if isinstance(getattr(error, "dist", None), stats.rv_continuous):
@@ -152,7 +175,9 @@ def resolve_error(error: Any) -> ErrorLaw:
             )
         shape = shapes.scipy_shape(error, error.dist.name)
         return _SciPyLaw(float(error.std()), shape, float(error.mean()))
-    if error is None or is_number(error) or isinstance(error, str) or np.ndim(error) == 1:
+    if error is None:
+        return _Unknown()
+    if is_number(error) or isinstance(error, str) or np.ndim(error) == 1:
         if is_number(error) and not 0 <= error < np.inf:
             raise ValueError(f"`error` is an sd, so must be finite and not negative: {error!r}.")
         return Normal(error)

@@ -1,15 +1,17 @@
 """What repeated readings, or a reference instrument, say about the error."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from pmme._messages import warn
 from pmme._types import FloatArray, IntArray
 
 MIN_DOF = 5
+#: At least this share of the variance within rows is put down to error rather than rounding.
+_LEAST_UNROUNDED = 0.1
 
 
 class Evidence(NamedTuple):
@@ -43,30 +45,47 @@ class Replicates:
     readings: FloatArray
     shifts: dict[str, float]
     shifts_fitted: int = 0
+    censored: IntArray | None = None
 
     @classmethod
-    def align(cls, readings: FloatArray, names: list[str]) -> "Replicates":
+    def align(
+        cls, readings: FloatArray, names: list[str], censored: IntArray | None = None
+    ) -> "Replicates":
         """Fit a level for each row and a shift for each column by least squares.
 
         The shifts average to 0 over all readings, so no column is taken for the unbiased one.
         """
         if readings.shape[1] == 1:
-            return cls(readings, {})
-        present = ~np.isnan(readings)
-        within = np.nansum(readings - np.nanmean(readings, axis=1, keepdims=True), axis=0)
-        totals = present.sum(axis=0)
-        overlap = np.diag(totals) - (present / present.sum(axis=1, keepdims=True)).T @ present
+            return cls(readings, {}, 0, censored)
+        usable = cls(readings, {}, 0, censored).uncensored
+        present, values = ~np.isnan(usable), np.nan_to_num(usable)
+        shares, totals = (
+            present / np.maximum(present.sum(axis=1, keepdims=True), 1),
+            present.sum(axis=0),
+        )
+        within = values.sum(axis=0) - values.sum(axis=1) @ shares
+        overlap = np.diag(totals) - shares.T @ present
         shifts, _, rank, _ = np.linalg.lstsq(overlap, within, rcond=1e-10)
-        shifts -= np.average(shifts, weights=totals)
-        return cls(readings - shifts, dict(zip(names, shifts.tolist(), strict=True)), int(rank))
+        shifts -= np.average(shifts, weights=totals + 1e-300)
+        return cls(
+            readings - shifts, dict(zip(names, shifts.tolist(), strict=True)), int(rank), censored
+        )
 
-    @property
+    @cached_property
+    def uncensored(self) -> FloatArray:
+        return (
+            self.readings
+            if self.censored is None
+            else np.where(self.censored, np.nan, self.readings)
+        )
+
+    @cached_property
     def counts(self) -> IntArray:
-        return (~np.isnan(self.readings)).sum(axis=1)
+        return (~np.isnan(self.uncensored)).sum(axis=1)
 
     def spread(self) -> tuple[FloatArray, FloatArray]:
         """Give the mean and the sd of each row that has two readings or more."""
-        repeated = self.readings[self.counts > 1]
+        repeated = self.uncensored[self.counts > 1]
         return np.nanmean(repeated, axis=1), np.nanstd(repeated, axis=1, ddof=1)
 
     def evidence(self) -> Evidence:
@@ -79,15 +98,20 @@ class Replicates:
             )
         return Evidence(self.spread()[1] ** 2 * dof, dof * left / dof.sum())
 
-    def warn_if_spread_grows(self) -> None:
-        level, spread = self.spread()
-        if len(level) < 30 or np.ptp(spread) == 0 or np.ptp(level) == 0:
-            return
-        low, _, high = (part.mean() for part in np.array_split(spread[np.argsort(level)], 3))
-        if high > 1.3 * low and stats.spearmanr(level, spread, alternative="greater").pvalue < 1e-3:
-            warn(
-                f"The spread of the replicates in `w` grows with their level, from {low:.3g} in "
-                f"the lowest third of the rows to {high:.3g} in the highest, but the model gives "
-                "every level the same error. Take logs of the readings, and look at "
-                "`model.plot_error()`."
+    def evidence_or_exact(self, rounding: float = 0.0) -> Evidence | None:
+        """Give the `evidence`, or None with a warning if the replicates agree exactly."""
+        if not self.shifts:
+            raise ValueError(
+                "The error sd is unknown, and one reading a row cannot reveal it. Give `error`, "
+                "as in `error=pmme.Normal(sd=0.3)`, replicate columns in `w`, or `exact` values."
             )
+        evidence = self.evidence()
+        if evidence.sd > 1e-12 * np.nanmax(np.abs(self.readings)):
+            # Sheppard's correction. It fails for an error far below the step, which hardly matters.
+            kept = max(1 - rounding**2 / 12 / evidence.sd**2, _LEAST_UNROUNDED)
+            return evidence._replace(dof=evidence.dof / kept)
+        warn(
+            "The replicates in `w` agree exactly, so the error sd is taken to be 0. Check that "
+            "they are separate readings, not copies of one column."
+        )
+        return None

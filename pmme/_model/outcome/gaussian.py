@@ -7,7 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmme._model.factor import Locals, Parameter
-from pmme._model.normal_mixture import two_normals
 from pmme._model.outcome.family import Family, widen
 from pmme._types import FloatArray, Tensor
 
@@ -76,5 +75,19 @@ class FlexibleGaussian(Gaussian):
     def components(self, at: Locals) -> list[Locals]:
         return [
             {"log_share": log_share} | self._normal(at, at["eta"] + mean, variance)
-            for log_share, mean, variance in two_normals(*(at[name] for name in self.parameters))
+            for log_share, mean, variance in _two_normals(*(at[name] for name in self.parameters))
         ]
+
+
+def _two_normals(
+    log_sd: Tensor, share: Tensor, tail: Tensor, skew: Tensor
+) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """Give the log weight, the mean and the variance of the narrow normal, then of the wide one.
+
+    `log_sd` is the whole law's. `share` is the logit of the wide one's weight, `tail` is minus the
+    logit of the ratio of their sds, and `skew` is the gap between their means, in wide sds.
+    """
+    weight, rest, ratio = pt.sigmoid(share), pt.sigmoid(-share), pt.square(pt.sigmoid(-tail))
+    wide = pt.exp(log_sd) / pt.sqrt(rest * (ratio + weight * pt.square(skew)) + weight)
+    gap, variance = skew * wide, pt.square(wide)
+    return [(pt.log(rest), -weight * gap, ratio * variance), (pt.log(weight), rest * gap, variance)]

@@ -1,0 +1,81 @@
+"""What readings that are counts have in common. X is a count's mean for each unit of size."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pmme._inputs.readings import Readings
+from pmme._model.measurement.base import KERNEL_FLOOR, Kernel, Measurement
+from pmme._splines.grid import Grid, Support
+from pmme._types import FloatArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Counts(Measurement):
+    """`readings` are the counts over `size`, and so in the units of X. A row's counts add up."""
+
+    size: FloatArray
+
+    by_row = (*Measurement.by_row, "size")
+    is_count = True
+
+    @abstractmethod
+    def variance(self, x: Any) -> Any:
+        """Give the variance of a count of size 1."""
+
+    @abstractmethod
+    def integral(self, count: FloatArray, size: FloatArray, x: FloatArray) -> FloatArray:
+        """Integrate the probability of a count over X, from 0 to x."""
+
+    @abstractmethod
+    def quantile(self, uniform: FloatArray, size: FloatArray, x: FloatArray) -> FloatArray: ...
+
+    @cached_property
+    def reading_sd(self) -> FloatArray:
+        """It is taken at the mean of X, since a count of 0 is not an exact one."""
+        sizes = self.size * self.counts
+        return np.sqrt(self.variance(np.average(self.w, weights=sizes)) / sizes)
+
+    def sd_at(self, x: FloatArray) -> FloatArray:
+        return np.sqrt(self.variance(x) / np.median(self.size))
+
+    def coarsened(self, grid: Grid, step: float) -> Self:
+        size = self.size * self.counts
+        return replace(self, readings=(np.round(self.w * size) / size)[:, None], size=size)
+
+    def kernel(self, grid: Grid) -> Kernel:
+        size = np.reshape(self.size, (-1, 1))
+        mean = np.diff(self.integral(np.round(self.readings * size), size, grid.edges)) / grid.step
+        top = np.maximum(mean.max(axis=1), KERNEL_FLOOR)
+        return Kernel(np.maximum(mean / top[:, None], KERNEL_FLOOR), np.log(top))
+
+    def reach(self, support: Support) -> FloatArray:
+        nearest = np.clip(self.estimate, support.lower, support.upper)
+        # On the scale of the square root, a count's sd is the same at any mean.
+        gap = 2 * np.abs(np.sqrt(self.estimate) - np.sqrt(nearest))
+        return np.exp(-(gap**2) * self.size * self.counts / 2)
+
+    def draw(self, x: FloatArray, uniform: FloatArray, components: Any) -> Self:
+        size = np.reshape(self.size, (-1, 1))
+        return replace(
+            self, readings=self.quantile(uniform, size, x[:, None]) / size + 0 * self.readings
+        )
+
+
+def read_counts(law: str, readings: Readings, argument: str, size: FloatArray) -> dict[str, Any]:
+    """Check the counts and their sizes, and give the fields of their measurement."""
+    readings.refuse_limits(law)
+    values = np.nan_to_num(readings.values)
+    readings.require(
+        f"With `{law}`, `w`",
+        ((values >= 0) & (np.abs(values - np.round(values)) < 1e-6)).all(axis=1),
+        "is not a count",
+        f"Give the count itself, not a share or a rate: multiply by `{argument}`.",
+    )
+    positive = np.broadcast_to(size > 0, len(values))
+    readings.require(f"`{argument}`", positive, "is 0", "Such a row says nothing: set it to NaN.")
+    rates = np.round(readings.values) / np.reshape(size, (-1, 1))
+    return {"readings": rates, "size": size, "exact": readings.columns.get("exact")}

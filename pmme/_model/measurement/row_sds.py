@@ -1,0 +1,66 @@
+"""What an sd for each row can say beyond the size of its error."""
+
+import numpy as np
+from scipy import stats
+
+from pmme._messages import warn
+from pmme._model.measurement.base import Measurement
+from pmme._model.rough import variance_of_x
+from pmme._types import FloatArray
+
+#: X's density depends on the sd if the readings' mean does, beyond chance at this level.
+TIED_CHANCE = 0.01
+_LEAST_ROWS = 50
+
+
+def precision_covariates(measurement: Measurement, sd: FloatArray) -> FloatArray | None:
+    """Give functions of the sd that predict X, standardised, or None if the data show none.
+
+    They level off once the sd is beyond that of X, since such rows cannot show a trend.
+    """
+    if not sd.ndim or len(sd) < _LEAST_ROWS:
+        return None
+    w, (variance, error) = measurement.estimate, variance_of_x(measurement)
+    variance = max(variance, error, np.finfo(float).tiny)
+    level = sd / np.sqrt(sd**2 + 4 * variance)
+    degree = min(2, len(np.unique(level[:1000])) - 1)
+    if degree < 1 or level.std() < 1e-6:
+        return None
+    powers, triangle = np.linalg.qr(
+        np.vander((level - level.mean()) / level.std(), degree + 1, True)
+    )
+    powers *= np.sign(np.diag(triangle)) * np.sqrt(len(w))
+    weights = 1 / (variance + measurement.row_sd**2)
+    bread = np.linalg.inv(powers.T * weights @ powers)
+    slopes = bread @ (powers.T * weights @ w)
+    scores = powers * (weights * (w - powers @ slopes))[:, None]
+    covariance = (bread @ scores.T @ scores @ bread)[1:, 1:]
+    wald = slopes[1:] @ np.linalg.pinv(covariance) @ slopes[1:]
+    return powers[:, 1:] if stats.chi2.sf(wald, degree) < TIED_CHANCE else None
+
+
+def warn_if_computed(w: FloatArray, sd: FloatArray) -> None:
+    """An sd that is worked out from its reading is itself in error, and in step with it."""
+    if not sd.ndim:
+        return
+    w, sd = (values[:: 1 + len(sd) // 2000] for values in (w, sd))
+    w, sd, share = w[sd > 0], sd[sd > 0], 100.0 if w.max() > 1 else 1.0
+    if len(np.unique(w)) < 5 or len(w) < _LEAST_ROWS:
+        return
+    if w.min() >= 0 and w.max() <= share and _whole(w * (share - w) / sd**2):
+        cause, remedy = "a share", "the counts as `w`, with `error=pmme.Binomial(trials=...)`"
+    elif w.min() >= 0 and _whole((w / sd) ** 2) and np.ptp(w / sd) > 0.1:
+        cause, remedy = "a rate", "the counts as `w`, with `error=pmme.Poisson(exposure=...)`"
+    elif np.ptp(sd) and max(abs(stats.spearmanr(v, sd).statistic) for v in (w, abs(w))) > 0.999:
+        cause, remedy = "a reading", "`error=pmme.Normal(sd=lambda x: ...)` or `pmme.LogNormal(cv)`"
+    else:
+        return
+    warn(
+        f"The error sds look computed from the readings, as the standard error of {cause}. Rows "
+        f"that err toward a small sd then count for too much, which biases the fit. Give {remedy}."
+    )
+
+
+def _whole(values: FloatArray) -> bool:
+    """Say whether nearly all are near a positive whole number, as chance would have a fifth be."""
+    return bool(np.mean(np.abs(values - np.maximum(np.round(values), 1)) < 0.1) > 0.8)

@@ -1,0 +1,23 @@
+"""Find the distinct rows of a table."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmme._types import IntArray
+
+
+def group_rows(columns: Iterable[Any]) -> tuple[IntArray, IntArray]:
+    """Number the distinct rows of these columns in sorted order, and name one row of each."""
+    key: IntArray = np.zeros(1, np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(column, sort=True, use_na_sentinel=False)
+        if key.max() > 2**62 // len(distinct):
+            key = pd.factorize(key, sort=True)[0]
+        key = key * len(distinct) + codes
+    group = pd.factorize(key, sort=True)[0]
+    example = np.empty(group.max() + 1, np.int64)
+    example[group] = np.arange(len(group))
+    return group, example
