@@ -7,13 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmme._bayesian.whitening import Whitening
+from pmme._bayesian.whitening import StartedNormal, Whitening
 from pmme._frequentist.mode import Mode
 from pmme._messages import check_choice
 from pmme._model.design import Batch
 from pmme._model.estimated_sd import blend_kernels, kernels_by_error_sd
 from pmme._model.likelihood import log_likelihood
 from pmme._model.problem import Problem, error_parameters
+from pmme._model.units import Units
 from pmme._numerics.linalg import inverse_root, make_positive, marginalise
 from pmme._numerics.logs import log_normalise
 from pmme._splines.grid import REPORTED, cell_centres
@@ -58,60 +59,77 @@ def check_priors(problem: Problem, priors: Any) -> dict[str, Tensor]:
 
 
 def build_pymc_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) -> pm.Model:
-    """`mode` supplies the decays, any fixed roughness, and the sampler's coordinates."""
-    prior, y_scale = mode.prior, problem.scales.y_scale
+    """Give the sampler's model, whose cost goes with the units rather than with the rows."""
+    # `model=None` keeps it out of any model context that the user has open.
+    with pm.Model(model=None) as model:
+        vector, z = add_parameters(problem, mode, priors)
+        values = unit_log_likelihood(problem, vector, z)
+        pm.Potential("data", pt.dot(problem.units.counts, values))
+    return model
+
+
+def add_parameters(
+    problem: Problem, mode: Mode, priors: dict[str, Tensor], prefix: str = ""
+) -> tuple[Tensor, Tensor]:
+    """Add the free variables to the open model, with `prefix` before their names.
+
+    `mode` supplies the decays, any fixed roughness, and the sampler's coordinates. Give all the
+    coefficients, and how many standard errors an estimated error sd is from its estimate, or None.
+    """
+    model, prior, y_scale = pm.modelcontext(None), mode.prior, problem.scales.y_scale
     parameters, shown = problem.spec.noise_parameters, noise_levels(problem)
     levels = {prior.slices[name].start: name for name in shown}
     replaced = {k: name for k, name in levels.items() if shown[name] in priors}
     kept = np.setdiff1d(np.arange(len(mode.point)), list(replaced))
     labels = [f"{name}[{k}]" for name, b in prior.blocks.items() for k in range(len(b.mean))]
-    coords = {"coefficient": np.array(labels)[kept], "x": problem.spec.support.from_unit(REPORTED)}
+    model.add_coord(f"{prefix}coefficient", np.array(labels)[kept])
 
-    # `model=None` keeps it out of any model context that the user has open.
-    with pm.Model(coords=coords, model=None) as model:
+    def register(name: str) -> Tensor:
+        return model.register_rv(priors[name].owner.clone().default_output(), prefix + name)
 
-        def register(name: str) -> Tensor:
-            return model.register_rv(priors[name].owner.clone().default_output(), name)
+    def prior_sd(name: str, block: Block) -> Tensor:
+        if not (variable := free_roughnesses(problem).get(name)):
+            return block.sd
+        if variable in priors:
+            roughness = register(variable)
+        else:
+            roughness = pm.HalfStudentT(prefix + variable, nu=ROUGHNESS_NU, sigma=block.scale)
+        return pt.concatenate([block.smooth_sd, roughness * block.profile(block.decay)])
 
-        def prior_sd(name: str, block: Block) -> Tensor:
-            if not (variable := free_roughnesses(problem).get(name)):
-                return block.sd
-            if variable in priors:
-                roughness = register(variable)
-            else:
-                roughness = pm.HalfStudentT(variable, nu=ROUGHNESS_NU, sigma=block.scale)
-            return pt.concatenate([block.smooth_sd, roughness * block.profile(block.decay)])
+    sd = pt.concatenate([prior_sd(name, block) for name, block in prior.blocks.items()])
+    vector = StartedNormal(
+        f"{prefix}coefficients",
+        mode.point[kept],
+        prior.mean[kept],
+        sd[kept] if replaced else sd,
+        shape=len(kept),
+        dims=f"{prefix}coefficient",
+        default_transform=_whitening(mode, kept, list(free_roughnesses(problem))),
+    )
+    for k, name in replaced.items():
+        level = parameters[name].from_shown(register(shown[name]), y_scale)
+        vector = pt.concatenate([vector[:k], level[None], vector[k:]])
+    for k, name in levels.items():
+        if k not in replaced:
+            pm.Deterministic(shown[name], parameters[name].to_shown(vector[k], y_scale))
+    return vector, pm.Normal(f"{prefix}error_sd_z") if problem.data.measurement.log_sd_error else None
 
-        sd = pt.concatenate([prior_sd(name, block) for name, block in prior.blocks.items()])
-        vector = pm.Normal(
-            "coefficients",
-            mu=prior.mean[kept],
-            sigma=sd[kept] if replaced else sd,
-            dims="coefficient",
-            default_transform=_whitening(mode, kept, list(free_roughnesses(problem))),
-            initval=mode.point[kept],
-        )
-        for k, name in replaced.items():
-            level = parameters[name].from_shown(register(shown[name]), y_scale)
-            vector = pt.concatenate([vector[:k], level[None], vector[k:]])
-        for k, name in levels.items():
-            if k not in replaced:
-                pm.Deterministic(shown[name], parameters[name].to_shown(vector[k], y_scale))
-        coefficients = {name: vector[where] for name, where in prior.slices.items()}
 
-        batch, errors = Batch(*map(_as_tensors, problem.units.batch())), problem.data.measurement
-        if errors.log_sd_error:
-            z = pm.Normal("error_sd_z")
-            pm.Deterministic(
-                "error_sd", errors.sd_at(errors.estimate.mean()) * pt.exp(errors.log_sd_error * z)
-            )
-            kernels = pt.as_tensor(kernels_by_error_sd(problem.units, [slice(None)])[0])
-            batch = batch._replace(kernel=blend_kernels(kernels, z))
-        pm.Potential(
-            "data", pt.dot(batch.counts, log_likelihood(problem.design, coefficients, batch))
-        )
-        _add_curves(problem, coefficients)
-    return model
+def split(problem: Problem, vector: Tensor) -> dict[str, Tensor]:
+    return {name: vector[where] for name, where in problem.prior.slices.items()}
+
+
+def whole_batch(units: Units, z: Tensor) -> Batch:
+    """Give all the units as constants, with the kernel at `z` if the error sd is estimated."""
+    batch = Batch(*map(_as_tensors, units.shared_batch()))
+    if z is None:
+        return batch
+    kernels = pt.as_tensor(kernels_by_error_sd(units))
+    return batch._replace(kernel=blend_kernels(kernels, z))
+
+
+def unit_log_likelihood(problem: Problem, vector: Tensor, z: Tensor) -> Tensor:
+    return log_likelihood(problem.design, split(problem, vector), whole_batch(problem.units, z))
 
 
 def _as_tensors(part: Any) -> Any:
@@ -153,20 +171,3 @@ def _whitening(mode: Mode, kept: IntArray, varying: list[str]) -> Whitening:
     mixing[others] = -root @ root.T @ information[others] @ mixing
     mixing[np.ix_(others, others)] = root
     return Whitening(offset, mixing, factor, own_information, own_pull)
-
-
-def _add_curves(problem: Problem, coefficients: dict[str, Tensor]) -> None:
-    def spline(name: str, x: FloatArray) -> Tensor:
-        block = problem.prior.blocks[name]
-        assert block.basis is not None
-        return pt.dot(block.basis.design(x) @ block.columns, coefficients[name])
-
-    # The grid is normalised along with the centres, but carries no weight itself.
-    centres = cell_centres(problem.units.grid.size)
-    weights = np.full(len(centres), np.log(problem.spec.support.width / len(centres)))
-    weights = np.concatenate([np.full(len(REPORTED), -np.inf), weights])
-    log_density = log_normalise(spline("density", np.concatenate([REPORTED, centres])), weights)
-    pm.Deterministic("density", pt.exp(log_density[: len(REPORTED)]), dims="x")
-    if (family := problem.spec.family) is not None:
-        eta = problem.scales.y_shift + problem.scales.y_scale * spline("curve", REPORTED)
-        pm.Deterministic("curve", family.mean(eta), dims="x")

@@ -1,10 +1,15 @@
 """A change of variables that makes the posterior of the coefficients nearly standard normal."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.transforms import Transform
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
 
 from pmme._types import FloatArray, Tensor
 
@@ -41,3 +46,37 @@ class Whitening(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return np.linalg.slogdet(self.mixing)[1] - pt.log(self._root_precision(inputs)).sum()
+
+
+class _StartedNormalRV(SymbolicRandomVariable):
+    name = "normal"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("Normal", "\\operatorname{Normal}")
+
+    @classmethod
+    def rv_op(cls, start: Tensor, mu: Tensor, sd: Tensor, *, size: Any, rng: Any = None) -> Tensor:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        outputs = pm.Normal.dist(mu, sd, size=size, rng=rng).owner.outputs
+        inputs = [rng, size, start, mu, sd]
+        return cls(inputs=inputs, outputs=outputs)(*inputs)
+
+
+class StartedNormal(pm.Continuous):
+    """A normal that samplers start at `start`.
+
+    An `initval` would do that, but `pm.compute_log_likelihood` refuses a model that has one.
+    """
+
+    rv_type = _StartedNormalRV
+    rv_op = _StartedNormalRV.rv_op
+
+    @classmethod
+    def dist(cls, start: Tensor, mu: Tensor, sd: Tensor, **kwargs: Any) -> Tensor:
+        return super().dist([pt.as_tensor(p) for p in (start, mu, sd)], **kwargs)
+
+    # PyMC calls the next two as plain functions.
+    def logp(value: Tensor, start: Tensor, mu: Tensor, sd: Tensor) -> Tensor:
+        return pm.Normal.logp(value, mu, sd)
+
+    def support_point(rv: Tensor, size: Tensor, start: Tensor, mu: Tensor, sd: Tensor) -> Tensor:
+        return pt.full(size, start)

@@ -1,7 +1,5 @@
 """The measurement factor as a function of an error sd that was estimated ahead of the fit."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 
@@ -14,14 +12,14 @@ from pmme._types import FloatArray, Tensor
 _POINTS = np.linspace(-4.5, 4.5, 7)
 
 
-def kernels_by_error_sd(units: Units, batches: list[Any]) -> list[FloatArray]:
-    """For each batch, stack the kernels that `blend_kernels` takes."""
+def kernels_by_error_sd(units: Units) -> FloatArray:
+    """Stack the kernels of `shared_batch` that `blend_kernels` takes."""
     others = []
     for factor in np.exp(units.measurement.log_sd_error * _POINTS):
         values, log_scale = units.scale_error(factor).kernel
         values = values * np.exp(log_scale - units.kernel.log_scale)[:, None]
         others.append(units.with_kernel(Kernel(values, units.kernel.log_scale)))
-    return [np.stack([other.batch(rows).kernel for other in others]) for rows in batches]
+    return np.stack([other.shared_batch().kernel for other in others])
 
 
 def blend_kernels(kernels: Tensor, z: Tensor) -> Tensor:

@@ -17,6 +17,9 @@ from pmme._types import Tensor
 
 #: Keeps a probability that has underflowed from being divided by.
 TINY = np.float64(1e-300)
+#: A graph that is known to have no more readings a unit multiplies their probabilities as they are.
+#: The product cannot underflow, and costs far less than logs.
+_FEW_READINGS = 8
 
 
 class Table(NamedTuple):
@@ -84,15 +87,20 @@ def conditionals(
 
 
 def measure(design: Design, at: Locals, batch: Batch) -> tuple[Tensor, Tensor, list[Table]]:
-    """Give the measurement factor as a kernel and the log of each row's scale, and its table."""
+    """Give the measurement factor as a kernel and the log of each unit's scale, and its table."""
     if design.law is None:
         return batch.kernel, 0.0, []
     assert batch.readings is not None
     table = tabulate(design.law, design.law.components(at), batch.readings, batch.reading_index)
-    logs = table.at_units(pt.log(table.values) + table.log_scale[:, None])
-    top = peak(logs)
-    kernel = pt.exp(logs - top)
-    return kernel if batch.kernel is None else kernel * batch.kernel, top[:, 0], [table]
+    if (count := table.index.type.shape[1]) and count <= _FEW_READINGS:
+        kernel = functools.reduce(pt.mul, [table.values[table.index[:, k]] for k in range(count)])
+        top = table.at_units(table.log_scale)[:, None]
+    else:
+        logs = table.at_units(pt.log(table.values) + table.log_scale[:, None])
+        top = peak(logs)
+        kernel = pt.exp(logs - top)
+    kernel = kernel if batch.kernel is None else kernel * batch.kernel
+    return kernel, gather(top[:, 0], batch.w_index), [table]
 
 
 def mix(design: Design, coefficients: dict[str, Tensor], batch: Batch) -> Mixture:

@@ -81,6 +81,20 @@ class Units:
             kernel=self.kernel.values[picked] if self.kernel.values.size else None
         )
 
+    def shared_batch(self) -> Batch:
+        """Gather all the units, with a law's kernel worked out once for each distinct row.
+
+        That is all that the likelihood and its gradient need. `derivatives` needs `batch`.
+        """
+        batch = self.batch()
+        if not self.measurement.law:
+            return batch
+        entries, index = self.measurement.entries() or ({}, None)
+        kernel = self.kernel.values if self.kernel.values.size else None
+        return batch._replace(
+            kernel=kernel, w_index=self.w_index, readings=entries, reading_index=index
+        )
+
     def recount(self, counts: FloatArray) -> "Units":
         """Give the units other counts, without computing their tables again."""
         parts = zip(self.batches, self.slices, strict=True)

@@ -122,7 +122,7 @@ def link(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., l
             if len(rest) == 1 and rest[0][0].type == node.outputs[0].type:
                 slot_of[node.outputs[0]] = rest[0][1]
                 continue
-        slot = schedule(node.op, _implement(node), sources)
+        slot = schedule(node.op, implement(node), sources)
         alike[slot] = [s for v, s in zip(node.inputs, sources, strict=True) if _alike(v, node)]
         if isinstance(node.op, DimShuffle) and sources[0] in ones:
             ones.add(slot)
@@ -166,11 +166,11 @@ def _alike(variable: Tensor, node: Apply) -> bool:
     return (own.dtype, own.broadcastable) == (result.dtype, result.broadcastable)
 
 
-def _implement(node: Apply) -> Callable[..., Any]:
+def implement(node: Apply) -> Callable[..., Any]:
     """Find NumPy's own function for the common operations, and PyTensor's for the rest."""
     op = node.op
     if isinstance(op, Blockwise) and op.batch_ndim(node) == 0:
-        return _implement(op.core_op.make_node(*node.inputs))
+        return implement(op.core_op.make_node(*node.inputs))
     if isinstance(op, Elemwise) and (function := _elementwise(node)):
         return function
     if isinstance(op, DimShuffle) and not op.drop:

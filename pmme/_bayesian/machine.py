@@ -1,0 +1,102 @@
+"""A small interpreter of arithmetic on rows of one flat array. It is all that is ever compiled.
+
+A model's gradient has about a thousand operations, most of them on a hundred numbers or fewer.
+NumPy spends microseconds on each, and compiling them takes most of a minute for each model.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from pmme._types import FloatArray, IntArray
+
+COPY, INCREASE, ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SIGMOID, GREATER = range(11)
+#: The longest row. The first two rows of the memory hold operands that are one repeated number.
+ROW = 512
+RESERVED = 2 * ROW
+
+
+def _interpret(memory: FloatArray, code: IntArray) -> None:
+    """Each line has an operation, a length, then a start and a step (0 or 1) for each of the
+    result and two operands. Unsigned indices spare the check for negative ones, so loops vectorise.
+    """
+    for line in range(len(code)):
+        operation, length = code[line, 0], np.uint64(code[line, 1])
+        out, a, b = np.uint64(code[line, 2]), np.uint64(code[line, 4]), np.uint64(code[line, 6])
+        if code[line, 5] == 0:
+            value, a = memory[a], np.uint64(0)
+            for k in range(length):
+                memory[a + k] = value
+        if code[line, 7] == 0:
+            value, b = memory[b], np.uint64(ROW)
+            for k in range(length):
+                memory[b + k] = value
+
+        if operation == MULTIPLY:
+            for k in range(length):
+                memory[out + k] = memory[a + k] * memory[b + k]
+        elif operation == ADD:
+            for k in range(length):
+                memory[out + k] = memory[a + k] + memory[b + k]
+        elif operation == INCREASE and code[line, 3] == 0:
+            total = 0.0
+            for k in range(length):
+                total += memory[a + k]
+            memory[out] += total
+        elif operation == INCREASE:
+            for k in range(length):
+                memory[out + k] += memory[a + k]
+        elif operation == SUBTRACT:
+            for k in range(length):
+                memory[out + k] = memory[a + k] - memory[b + k]
+        elif operation == DIVIDE:
+            for k in range(length):
+                memory[out + k] = memory[a + k] / memory[b + k]
+        elif operation == COPY:
+            for k in range(length):
+                memory[out + k] = memory[a + k]
+        elif operation == GREATER:
+            for k in range(length):
+                memory[out + k] = memory[a + k] > memory[b + k]
+        elif operation == SQRT:
+            for k in range(length):
+                memory[out + k] = np.sqrt(memory[a + k])
+        elif operation == LOG:
+            for k in range(length):
+                memory[out + k] = np.log(memory[a + k])
+        elif operation == EXP:
+            for k in range(length):
+                memory[out + k] = np.exp(memory[a + k])
+        else:
+            for k in range(length):
+                memory[out + k] = 1 / (1 + np.exp(-memory[a + k]))
+
+
+@functools.cache
+def interpreter() -> Callable[[FloatArray, IntArray], None]:
+    # Numba is optional with PyMC 5, and slow to import.
+    import numba
+
+    # Reordering a sum lets it vectorise. Infinities and NaN keep their meaning.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}}
+    return numba.njit("void(float64[::1], int64[:, ::1])", **options)(_interpret)
+
+
+def lines(operation: int, *addresses: IntArray) -> IntArray:
+    """Give the code that applies an operation elementwise, to a result and one or two operands."""
+    arrays = [a.squeeze() for a in np.broadcast_arrays(*addresses)]
+    size = arrays[0].size
+    if not size:
+        return np.empty((0, 8), np.int64)
+    for length in (size, *arrays[0].shape[-1:], 1):
+        rows = [a.reshape(-1, length) for a in arrays]
+        steps = [int(r[0, 1] - r[0, 0]) if length > 1 else 1 for r in rows]
+        if all(s in (0, 1) and (np.diff(r) == s).all() for r, s in zip(rows, steps, strict=True)):
+            break
+    offsets = np.arange(0, length, ROW)
+    code = np.ones((size // length, len(offsets), 8), np.int64)
+    code[..., 0], code[..., 1] = operation, np.minimum(length - offsets, ROW)
+    for k, (own, step) in enumerate(zip(rows, steps, strict=True)):
+        code[..., 2 + 2 * k], code[..., 3 + 2 * k] = own[:, :1] + step * offsets, step
+    return code.reshape(-1, 8)
