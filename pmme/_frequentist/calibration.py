@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmme._frequentist.estimate import CurveFit, wider_error
-from pmme._frequentist.mode import Mode, climb, readings_mode
+from pmme._frequentist.mode import Mode, climb, most_probable, readings_mode, readings_modes
 from pmme._frequentist.smoothing import choose_smoothing
 from pmme._model import likelihood, moments
 from pmme._model.problem import CURVE, Problem
@@ -173,11 +173,25 @@ class Calibration:
 
 
 def calibrate(problem: Problem) -> Calibration:
+    """Where the readings have several modes, the one that better predicts y gains by that much."""
+    alone, index = problem.readings_alone()
+    modes = readings_modes(alone)
+    fits = [_calibrate(GivenReadings(problem, alone, index, mode)) for mode, _ in modes]
+    if len(fits) == 1:
+        return fits[0]
+    weights = problem.units.counts * np.mean([fit.weights for fit in fits], axis=0)
+    for k, fit in enumerate(fits):
+        squares = fit.given.residuals(fit.point[fit.curve]).values ** 2
+        modes[k] = modes[k][0], modes[k][1] - weights @ squares / 2
+    place, mode = most_probable(modes)
+    return replace(fits[place], given=replace(fits[place].given, mode=mode))
+
+
+def _calibrate(given: GivenReadings) -> Calibration:
     """Fit by iterated weighted least squares, learning the weights and the smoothing on the way."""
+    problem = given.problem
     family, counts = problem.spec.family, problem.units.counts
     assert family is not None
-    alone, index = problem.readings_alone()
-    given = GivenReadings(problem, alone, index, readings_mode(alone))
     prior = problem.prior.updated(given.mode.prior.blocks)
     point = np.concatenate([given.mode.point, prior.mean[len(given.mode.point) :]])
     fit, own = Calibration(given, prior, point, np.ones(len(counts))), prior.only(CURVE)

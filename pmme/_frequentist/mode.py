@@ -25,9 +25,8 @@ TOLERANCE = 0.03
 #: Smoothing has settled when the change in a log roughness, times the change that this makes in the
 #: fit, in standard errors, is below this.
 _SETTLED = 0.02
-#: Two modes are one if the squared distance between them, in standard errors, is below this.
-_SAME_MODE = 4.0
-_ALL_BUT_CONSTANT = 0.02
+#: The roughness of a spline that is held constant.
+_CONSTANT = 0.02
 #: A start follows a rough estimate as closely as this many exact rows would.
 _START_ROWS = 100
 
@@ -112,45 +111,51 @@ def _newton_step(
     return step, float(gradient @ step)
 
 
-def readings_mode(problem: Problem) -> Mode:
-    """Give the most probable mode for the readings alone, with any others as its `rivals`."""
+def readings_modes(problem: Problem) -> list[tuple[Mode, float]]:
+    """Give the mode for the readings under each of the measurement's hypotheses, with log odds."""
     tick("the readings")
-    modes: list[Mode] = []
-    for values in problem.data.measurement.starts(problem.units.grid):
-        prior, point = _start(problem, values)
-        mode = climb(problem, prior, point, adapt=list(prior.blocks))
-        gaps = [(mode.point - other.point, other.curvature) for other in modes]
-        if all(mode.converged and gap @ curvature @ gap > _SAME_MODE for gap, curvature in gaps):
-            modes.append(mode)
-    best, *others = sorted(modes, key=lambda mode: (not mode.converged, -mode.log_evidence))
-    others = [mode for mode in others if mode.converged]
-    weights = special.softmax([mode.log_evidence for mode in (best, *others)])[1:]
-    shifts = [
-        np.sqrt(w) * (mode.point - best.point) for w, mode in zip(weights, others, strict=True)
-    ]
-    return replace(best, rivals=tuple(shifts))
+    modes = []
+    for values, constant, log_odds in problem.data.measurement.hypotheses(problem.units.grid):
+        prior, point = problem.prior, _start(problem, values)
+        held = {
+            name: replace(prior.blocks[name], roughness=_CONSTANT, given=True) for name in constant
+        }
+        mode = climb(problem, prior.updated(held), point, adapt=list(prior.blocks))
+        modes.append((mode, log_odds + mode.log_evidence))
+    return [pair for pair in modes if pair[0].converged] or modes[:1]
 
 
-def _start(problem: Problem, values: dict[str, Any]) -> tuple[Prior, FloatArray]:
-    """Set the law's parameters to these values. One that is left out starts all but constant.
+def most_probable(modes: list[tuple[Mode, float]]) -> tuple[int, Mode]:
+    """Give that one's place, and the mode with the others as its `rivals`."""
+    weights = special.softmax([log_odds for _, log_odds in modes])
+    best = modes[place := int(weights.argmax())][0]
+    pairs = zip(weights, modes, strict=True)
+    shifts = (np.sqrt(w) * (mode.point - best.point) for w, (mode, _) in pairs if mode is not best)
+    return place, replace(best, rivals=tuple(shifts))
+
+
+def readings_mode(problem: Problem) -> Mode:
+    return most_probable(readings_modes(problem))[1]
+
+
+def _start(problem: Problem, values: dict[str, Any]) -> FloatArray:
+    """Set the law's parameters to these values.
 
     Without a law the density starts flat: one Newton step from there is near the best normal.
     """
     prior, point = problem.prior, problem.prior.mean.copy()
     if problem.design.law is None:
-        return prior, point
+        return point
     weights = rough_density(problem.data.sketch().measurement, problem.units.grid)
     for name, block in problem.prior.blocks.items():
         (columns,) = problem.design.terms[name].columns.values()
         target: Any = (
             np.log(weights) - weights @ np.log(weights) if name == "density" else values.get(name)
         )
-        if target is None:
-            prior = prior.updated({name: replace(block, roughness=_ALL_BUT_CONSTANT)})
-        elif columns is None:
+        if target is not None and columns is None:
             point[prior.slices[name]] = target
-        else:
+        elif target is not None:
             weighted = _START_ROWS * columns.T * weights
             information = weighted @ columns + np.diag(block.sd**-2.0)
             point[prior.slices[name]] = np.linalg.solve(information, weighted @ target)
-    return prior, point
+    return point

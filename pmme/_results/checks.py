@@ -6,6 +6,7 @@ p-value, and a size of the misfit that does not grow with the number of rows.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +58,10 @@ def run_checks(record: Record) -> Iterator[Outcome]:
     if record.data.measurement.assigned:
         return
     sketch = record.data.sketch(_ROWS)
-    observed, implied = sketch.measurement, implied_readings(record, sketch, _DRAWN)[0]
+    observed = sketch.measurement
+    if observed.exact is not None:
+        sketch = replace(sketch, measurement=replace(observed, exact=np.zeros(len(observed.w))))
+    implied = implied_readings(record, sketch, _DRAWN)[0]
     for name, scores, figure, remedy in _checks(record, observed):
         p_value, size = _compare(scores(observed), scores(implied))
         passed = not (p_value < CHANCE and size > SIZE)
@@ -102,7 +106,9 @@ def _checks(record: Record, data: Measurement) -> Iterator[Check]:
     if record.is_spline:
         yield from pile_checks(data)
     if data.exact is not None:
-        yield _validation_check(record, other if learned else "Leave `error` out, to allow a bias.")
+        yield _validation_check(
+            record, data, other if learned else "Leave `error` out, to allow a bias."
+        )
     if repeated:
         yield from _replicate_checks(record, data, other)
     if record.is_spline:
@@ -155,12 +161,17 @@ def pile_checks(data: Measurement) -> Iterator[Check]:
             yield Check(f"share at the {name} reading", tied, figure, _few_values(data) or remedy)
 
 
-def _validation_check(record: Record, remedy: str) -> Check:
-    support = record.spec.support
+def _validation_check(record: Record, data: Measurement, remedy: str) -> Check:
+    """Rows may be chosen for validation by their readings, so drawn rows are matched on those."""
+    assert data.exact is not None
+    support, validated = record.spec.support, np.flatnonzero(np.isfinite(data.exact))
 
     def errors(measurement: Measurement) -> Any:
         assert measurement.exact is not None
-        known = np.isfinite(measurement.exact)
+        known, order = validated, np.argsort(measurement.w)
+        if measurement is not data:
+            places = np.searchsorted(measurement.w[order], data.w[validated])
+            known = order[np.add.outer(places, np.arange(-8, 8)).ravel().clip(0, len(order) - 1)]
         x = support.to_unit(measurement.exact[known]).clip(0, 1)
         sd = np.maximum(error_sd(record, x), 1e-9 * support.width)
         error = (measurement.unpinned[known] - measurement.exact[known]) / sd

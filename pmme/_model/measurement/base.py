@@ -26,6 +26,14 @@ class Kernel(NamedTuple):
     log_scale: FloatArray
 
 
+class Hypothesis(NamedTuple):
+    """Local parameters to start from, those to hold constant over x, and the prior log odds."""
+
+    start: dict[str, Any]
+    constant: tuple[str, ...] = ()
+    log_odds: float = 0.0
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Measurement(ABC):
     """The rows' readings, with their law given X, in the user's units.
@@ -116,9 +124,9 @@ class Measurement(ABC):
         """What a scale of 1 in `law` is, in the units of the readings."""
         return 1.0
 
-    def starts(self, grid: Grid) -> list[dict[str, FloatArray | float]]:
-        """Give local parameters of `law` from which to look for each of its modes."""
-        return [{}]
+    def hypotheses(self, grid: Grid) -> list[Hypothesis]:
+        """Give the forms of `law` that may each have a mode of their own."""
+        return [Hypothesis({})]
 
     def entries(self) -> tuple[dict[str, FloatArray], IntArray] | None:
         """Give the distinct data that `law` takes, and for each row which of them it has."""

@@ -14,13 +14,14 @@ from scipy import integrate, special
 from pmme._inputs.readings import Readings
 from pmme._model.measurement.base import KERNEL_FLOOR, Kernel, Measurement
 from pmme._numerics.groups import group_rows
-from pmme._splines.grid import Grid
+from pmme._splines.grid import Grid, Support
 from pmme._types import FloatArray, IntArray
 
 #: The widest bin that costs a small sample nothing, in sds. It holds 0.5% of their variance.
 _FINE_STEP = 0.25
 #: Rounding is modelled from this many sds up, where it adds 3% to the variance.
 _COARSE_ROUNDING = 0.6
+_REACH_CELLS = 64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,6 +95,24 @@ class ByReading(Measurement):
     def reading_sd(self) -> FloatArray:
         one = np.hypot(self.scale * self.spread(self.unpinned), self.rounding / 12**0.5)
         return one / np.sqrt(self.counts)
+
+    def extents(self) -> tuple[FloatArray, FloatArray]:
+        return self.pin(self.unpinned - self.rounding / 2), self.pin(
+            self.unpinned + self.rounding / 2
+        )
+
+    def reach(self, support: Support) -> FloatArray:
+        """A row is judged by its least likely reading, from the cell that suits that best."""
+        grid, chance = Grid(support, _REACH_CELLS), np.ones(len(self.readings))
+        for side, end in (-1, support.lower), (1, support.upper):
+            beyond = side * (self.readings - end) > 0
+            if self.censored is not None:
+                beyond &= self.censored != -side
+            rows, columns = np.nonzero(beyond)
+            w = self.readings[rows, columns, None] - side * self.rounding / 2
+            below = self.cdf(w, grid, np.broadcast_to(self.scale, len(chance))[rows, None])
+            np.minimum.at(chance, rows, (below if side < 0 else 1 - below).max(axis=1))
+        return self.pin(chance, np.abs(support.to_unit(self.estimate) - 0.5) < 0.5 + 1e-12)
 
     def coarsened(self, grid: Grid, step: float) -> Self:
         if self.rounding:

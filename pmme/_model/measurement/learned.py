@@ -16,7 +16,7 @@ from scipy import special
 
 from pmme._inputs.readings import Readings
 from pmme._model.factor import Factor, Locals, Parameter
-from pmme._model.measurement.base import Kernel
+from pmme._model.measurement.base import Hypothesis, Kernel
 from pmme._model.measurement.by_reading import ByReading, censoring, find_rounding, over_cell
 from pmme._model.measurement.replicates import MIN_DOF, Replicates
 from pmme._splines.grid import Grid, Support
@@ -32,9 +32,11 @@ _LEVELS, _ERRORS_A_LEVEL = 8, 50
 _WINSOR = 4.0
 #: A reading may be this many pilot sds from X before a normal's tail is applied to it.
 _TAIL_FACTOR = 4.0
-#: A trend in the spread of the replicates that is this many standard errors is also tried as this
-#: skew alone.
-_CLEAR_TREND, _SKEWED_START = 2.0, 2.0
+#: A trend in the spread of the replicates that is this many standard errors is also tried as skew.
+_CLEAR_TREND = 2.0
+#: The prior log odds for that. The priors on the shape are tight so that skew does not stand in
+#: for part of a trend. With no trend they need not be, and this gives back what they charge.
+_CONSTANT_LOG_ODDS = 4.0
 #: An error counts as proportional if its sd grows by this factor over the levels.
 _PROPORTIONAL = 2.0
 _YES = pt.constant(1.0, dtype="float64")
@@ -184,7 +186,8 @@ class Learned(ByReading):
         """Take each row's median, or the inner of two middle readings, past any gross errors."""
         ordered, rows = np.sort(self._to_x(self.filled), axis=1), np.arange(len(self.readings))
         low, high = (ordered[rows, (self.counts - k) // 2] for k in (0, 1))
-        return self.pin(low), self.pin(high)
+        half = self.rounding / 2 / abs(self.slope)
+        return self.pin(low - half), self.pin(high + half)
 
     def reach(self, support: Support) -> FloatArray:
         """A row is judged by its farthest reading, or by its exact value."""
@@ -194,19 +197,18 @@ class Learned(ByReading):
         gaps = np.nanmax(np.abs(values - nearest) / (_TAIL_FACTOR * self.spread(nearest)), axis=1)
         return special.ndtr(-gaps * self.pin(np.ones(len(gaps)), 1e12))
 
-    def starts(self, grid: Grid) -> list[dict[str, FloatArray | float]]:
+    def hypotheses(self, grid: Grid) -> list[Hypothesis]:
         """Pairs that spread more at higher levels could also have a skewed error of one size."""
         if not self.flexible:
-            return [{}]
-        starts: list[dict[str, Any]] = [
-            {"error_log_sd": np.log(self.spread(grid.centres) / self.unit)}
-        ]
+            return super().hypotheses(grid)
+        found = [Hypothesis({"error_log_sd": np.log(self.spread(grid.centres) / self.unit)})]
         each = (self.counts > 1).sum() / self.pilot.shape[1]
         trend = np.log(self.pilot[1, -1] / self.pilot[1, 0])
         if abs(trend) * np.sqrt(each) > _CLEAR_TREND:
-            skew = np.sign(trend) * _SKEWED_START
-            starts.append({"error_share": 1.0, "error_skew": skew / 2, "error_tail_skew": skew / 2})
-        return starts
+            skew = np.sign(trend)
+            start = {"error_share": 1.0, "error_skew": skew, "error_tail_skew": skew}
+            found.append(Hypothesis(start, ("error_log_sd",), _CONSTANT_LOG_ODDS))
+        return found
 
     def constants(self, grid: Grid) -> dict[str, FloatArray]:
         return {
@@ -263,7 +265,10 @@ def learn(
     low, origin, high = np.nanquantile(
         replicates.readings[:: 1 + values.size // 50_000], [0.05, 0.5, 0.95]
     )
-    rounding = find_rounding(readings, np.quantile(pilot[1], 0.25) * abs(slope))
+    rounding = find_rounding(readings, max(np.quantile(pilot[1], 0.25), typical / 2) * abs(slope))
+    if rounding > typical * abs(slope):
+        # A coarsely rounded pair's mean tells whether it agrees, so the pilot would only zigzag.
+        pilot[1] = typical
     # Unbiased readings that are never negative cannot come from a negative X.
     amounts = exact is None and readings.censored is None and np.nanmin(readings.values) >= 0
     mean = float(np.nanmean(values))

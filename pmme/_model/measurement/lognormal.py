@@ -11,7 +11,7 @@ from pmme._inputs.readings import Readings
 from pmme._model.measurement.base import ErrorLaw, Measurement, check_size
 from pmme._model.measurement.by_reading import ByReading, censoring, find_rounding, over_cell
 from pmme._model.measurement.replicates import Replicates
-from pmme._splines.grid import Grid, Support
+from pmme._splines.grid import Grid
 from pmme._types import FloatArray
 
 
@@ -80,11 +80,6 @@ class Multiplicative(ByReading):
 
     def aligned(self, values: FloatArray) -> FloatArray:
         return values / np.exp(list(self.shifts.values()) or 0.0)
-
-    def reach(self, support: Support) -> FloatArray:
-        nearest = np.clip(self.estimate, support.lower, support.upper)
-        log_sd = np.maximum(self.scale / np.sqrt(self.counts), 1e-12)
-        return special.ndtr(-np.abs(np.log(self.estimate / nearest)) / log_sd)
 
     def cdf(self, w: FloatArray, grid: Grid, scale: FloatArray) -> FloatArray:
         log_sd = over_cell(scale * grid.centres, grid.step) / grid.centres

@@ -47,10 +47,10 @@ def warn_if_computed(w: FloatArray, sd: FloatArray) -> None:
     w, sd, share = w[sd > 0], sd[sd > 0], 100.0 if w.max() > 1 else 1.0
     if len(np.unique(w)) < 5 or len(w) < _LEAST_ROWS:
         return
-    if w.min() >= 0 and w.max() <= share and _whole(w * (share - w) / sd**2):
-        cause, remedy = "a share", "the counts as `w`, with `error=pmme.Binomial(trials=...)`"
-    elif w.min() >= 0 and _whole((w / sd) ** 2) and np.ptp(w / sd) > 0.1:
+    if w.min() >= 0 and _whole((w / sd) ** 2) and np.ptp(w / sd) > 0.1:
         cause, remedy = "a rate", "the counts as `w`, with `error=pmme.Poisson(exposure=...)`"
+    elif w.min() >= 0 and w.max() <= share and _whole(w * (share - w) / sd**2):
+        cause, remedy = "a share", "the counts as `w`, with `error=pmme.Binomial(trials=...)`"
     elif np.ptp(sd) and max(abs(stats.spearmanr(v, sd).statistic) for v in (w, abs(w))) > 0.999:
         cause, remedy = "a reading", "`error=pmme.Normal(sd=lambda x: ...)` or `pmme.LogNormal(cv)`"
     else:

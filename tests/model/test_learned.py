@@ -1,0 +1,131 @@
+"""The error law that replicates or exact values reveal."""
+
+import errors
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+from simulate import rms, standard_errors
+
+import pmme
+from pmme._model.measurement.learned import LearnedLaw
+from pmme._numerics.evaluate import numeric
+
+POPULATION, CURVE = errors.SHAPES["gamma"]
+AT = np.linspace(*POPULATION.ppf([0.05, 0.95]), 31)
+
+
+def sample(law, study="full", seed=0):
+    return errors.simulate(list(errors.LAWS)[law], "gamma", study, np.random.default_rng(seed))
+
+
+@numeric
+def interval_probabilities(at, bottom, top):
+    law, data = LearnedLaw(), {"bottom": bottom, "top": top, "stray": 1e-300}
+    return sum(np.exp(law.log_weighted(component | data)) for component in law.components(at))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_law_has_mean_x_and_the_sd_that_it_says(seed):
+    rng, edges = np.random.default_rng(seed), np.linspace(-120, 120, 96_001)
+    at = {name: np.array(rng.normal(0, 0.7)) for name in LearnedLaw().parameters}
+    at |= {"x": np.array(3.0), "cell": np.array(1e-4)}
+    mass, w = interval_probabilities(at, edges[:-1], edges[1:]), (edges[:-1] + edges[1:]) / 2
+    moments = [mass.sum(), mass @ w, mass @ (w - 3) ** 2]
+    assert_allclose(moments, [1, 3, np.exp(2 * at["error_log_sd"])], rtol=1e-4)
+
+
+@pytest.mark.parametrize("law", range(len(errors.LAWS)), ids=list(errors.LAWS))
+def test_the_curve_and_density_are_right_whatever_the_error(law):
+    w, y = sample(law)
+    model = pmme.RegressionModel(w, y)
+    fit, density = model.fit(), pmme.DensityModel(w).fit()
+    assert (fit.converged, density.converged) == (True, True)
+    assert rms(fit.predict(AT) - CURVE(AT)) < 0.4 * rms(model.fit("naive").predict(AT) - CURVE(AT))
+    assert rms(density.pdf(AT) - POPULATION.pdf(AT)) < 0.45e-3
+
+
+@pytest.mark.parametrize(
+    ("law", "sd", "average"), [(0, 30 + 0 * AT, 30), (1, 0.3 * AT, 0.3 * np.hypot(100, 50))]
+)
+def test_the_sd_is_learned_as_a_function_of_x(law, sd, average):
+    fit = pmme.DensityModel(sample(law)[0]).fit()
+    assert_allclose(fit.error_sd(AT), sd, rtol=0.15)
+    assert np.isnan(fit.error_sd(-1e4))
+    row = fit.summary().loc["error sd"]
+    assert row.estimate == pytest.approx(average, abs=3 * row.se)
+    assert row.note.startswith("learned")
+
+
+def test_few_replicates_widen_the_intervals_and_the_bootstrap():
+    w, y = sample(0)
+    w[40:, 1] = np.nan
+    learned, known = (pmme.DensityModel(w, error=error).fit() for error in (None, 30))
+    ses = [fit.summary().loc["sd of X", "se"] for fit in (learned, known)]
+    # var(X) = var(W) - sd^2, and 40 pairs give the sd to one part in sqrt(80).
+    assert ses[0] == pytest.approx(np.hypot(ses[1], 30**2 / 50 / 80**0.5), rel=0.3)
+    resampled = learned.bootstrap(40, 0, progressbar=False).summary()
+    assert resampled.loc["sd of X", "se"] == pytest.approx(ses[0], rel=0.35)
+    # A straight line's slope is the naive one times var(W) / var(X), and inherits that error.
+    line = pmme.RegressionModel(w, np.random.default_rng(1).normal(y, 3), knots=0, degree=1)
+    fit, slope_error = line.fit(), 2 * ses[0] / 50
+    assert standard_errors(fit, 200) > slope_error * fit.derivative(200) * 100
+
+
+def test_raw_sugar_agrees_with_the_box_cox_model():
+    table = pmme.datasets.nhanes()
+    with pytest.warns(pmme.DataWarning, match="Dropped .* `w` is missing"):
+        fit = pmme.DensityModel(["sugar1", "sugar2"], data=table).fit()
+    # A normal model for the cube roots, carried back to the mean of a day's grams.
+    roots = np.cbrt(table[["sugar1", "sugar2"]].dropna().to_numpy())
+    within = np.var(roots[:, 0] - roots[:, 1]) / 2
+    usual = stats.norm(roots.mean(), np.cov(roots.T)[0, 1] ** 0.5).ppf(
+        [0.05, 0.25, 0.5, 0.75, 0.95]
+    )
+    assert_allclose(fit.ppf([0.05, 0.25, 0.5, 0.75, 0.95]), usual**3 + 3 * usual * within, rtol=0.1)
+    assert fit.check().passed.all()
+
+
+def test_many_rows_are_merged_without_bias():
+    rng = np.random.default_rng(0)
+    x = POPULATION.rvs(100_000, rng)[:, None]
+    model = pmme.DensityModel(rng.normal(x, 10 + 0.15 * x, (len(x), 2)))
+    assert len(model._splines.problem.units.counts) < 2000
+    assert_allclose(model.fit().pdf(AT), POPULATION.pdf(AT), atol=2e-4)
+
+
+@pytest.mark.parametrize("slope", [0.6, -2.0])
+def test_exact_values_reveal_a_bias(slope):
+    rng = np.random.default_rng(0)
+    x = rng.normal(10, 2, 2000)
+    w = 3 + slope * rng.normal(x, 1.2)
+    # Validating the rows with high readings must not matter.
+    exact = np.where(rng.random(2000) < np.where(w > np.median(w), 0.25, 0.05), x, np.nan)
+    model = pmme.RegressionModel(w, rng.normal(np.sin(x), 0.3), exact=exact)
+    fit, at = model.fit(), np.linspace(7, 13, 25)
+    rows = fit.summary().loc[["error intercept", "error slope", "error sd"]]
+    assert (abs(rows.estimate - [3, slope, 1.2 * abs(slope)]) < 3 * rows.se).all()
+    assert rms(fit.predict(at) - np.sin(at)) < 0.1
+    assert len(model.plot_error()) == 2
+
+
+def test_the_kernels_keep_a_constant_law_and_say_so():
+    model = pmme.DensityModel(sample(1)[0])
+    with pytest.warns(pmme.DataWarning, match="spread against level.* spline fit"):
+        fit = model.fit("deconvolution")
+    assert "constant" in fit.summary().loc["error sd", "note"]
+    assert np.ptp(fit.error_sd(AT)) == 0
+
+
+def test_the_plots_show_the_learned_law():
+    model = pmme.DensityModel(sample(1)[0])
+    quantiles, spread = model.plot_error()
+    expected, observed = quantiles.collections[0].get_offsets().T
+    assert np.polyfit(expected, observed, 1)[0] == pytest.approx(1, abs=0.05)
+    pooled, implied, true = (line.get_xydata() for line in spread.lines)
+    assert_allclose(pooled, implied, rtol=0.15)
+    assert_allclose(true[10:60, 1], 0.3 * true[10:60, 0], rtol=0.15)
+    w, density = model.fit().plot_check().lines[0].get_data()
+    x = np.linspace(1, 500, 1000)
+    joint = stats.norm.pdf(w[:, None], x, 0.3 * x / 2**0.5) * POPULATION.pdf(x)
+    assert_allclose(density, integrate.trapezoid(joint, x), atol=8e-4)
