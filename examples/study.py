@@ -27,12 +27,12 @@ BATCH = 20
 def fit_all(columns, design):
     """The literal fit has the paper's knots and noise, no penalty and a flat working density."""
     if len(columns) == 1:
-        yield build_model(columns, design, smoothing=0).fit()
+        yield build_model(columns, design, smoothing=0).fit(progressbar=False)
     else:
         literal = build_model(columns, design, smoothing=0, noise=pmme.Normal(NOISE_SD))
-        yield literal.fit(working_density="uniform")
+        yield literal.fit(working_density="uniform", progressbar=False)
     model = build_model(columns, design)
-    yield from (model.fit(), model.fit("deconvolution"), model.fit("naive"))
+    yield from (model.fit(progressbar=False), model.fit("deconvolution"), model.fit("naive"))
 
 
 def run_sample(target, design, n, sample, seed):

@@ -88,7 +88,7 @@ class Splines:
         assert calibration is not None
         log_working = None
         if working is not None:
-            centres = cell_centres(problem.units.grid.size)
+            centres = problem.units.grid.unit_centres
             log_working = np.log(np.interp(centres, cell_centres(len(working)), working))
         fit, ridge = solve_equation(problem, mode, log_working, calibration.readings_root)
         details = {"working density": "estimated" if working is None else "given", "ridge": ridge}

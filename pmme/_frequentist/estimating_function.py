@@ -50,7 +50,8 @@ class EstimatingFunction:
         design = problem.design
         if working is not None:
             kept = tuple(n for n, term in design.terms.items() if LOG_WEIGHT not in term.columns)
-            design = design.only(kept)._replace(constants=design.constants | {LOG_WEIGHT: working})
+            weights = {LOG_WEIGHT: design.constants[LOG_WEIGHT] + working}
+            design = design.only(kept)._replace(constants=design.constants | weights)
         fineness = ESTIMATED if working is None else GIVEN
         strata = build_strata(problem, design, problem.prior.split(point), fineness)
         anchor = point if working is None and problem.spec.smoothing != 0 else None

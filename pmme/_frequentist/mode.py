@@ -147,11 +147,10 @@ def _start(problem: Problem, values: dict[str, Any]) -> FloatArray:
     if problem.design.law is None:
         return point
     weights = rough_density(problem.data.sketch().measurement, problem.units.grid)
+    density = np.log(weights / problem.units.grid.widths)
+    values = values | {"density": density - weights @ density}
     for name, block in problem.prior.blocks.items():
-        (columns,) = problem.design.terms[name].columns.values()
-        target: Any = (
-            np.log(weights) - weights @ np.log(weights) if name == "density" else values.get(name)
-        )
+        (columns,), target = problem.design.terms[name].columns.values(), values.get(name)
         if target is not None and columns is None:
             point[prior.slices[name]] = target
         elif target is not None:

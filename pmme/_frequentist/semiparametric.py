@@ -48,13 +48,13 @@ class _Equation:
 
     @property
     def response(self) -> FloatArray:
-        slope, size = self.slope, self.mode.prior.within(CURVE).sum()
+        slope, size = np.nan_to_num(self.slope), self.mode.prior.within(CURVE).sum()
         projection = np.eye(size, len(slope))
         if size < len(slope):
             precision = self.mode.prior.precision[size - len(slope) :]
             noise = make_positive(slope[size:, size:], precision) + np.diag(precision)
             projection[:, size:] = -slope[:size, size:] @ invert_positive(noise)
-        projected = np.nan_to_num(projection @ slope[:, :size])
+        projected = projection @ slope[:, :size]
         scale = np.abs(np.diag(projected)) + np.finfo(float).tiny
         return np.linalg.pinv(projected / scale[:, None], rcond=1e-14) / scale @ projection
 
@@ -150,7 +150,7 @@ def solve_equation(
         np.pad(response, ((0, 0), (int(curve.argmax()), 0))),
         by_error @ readings_root[error[: len(readings_root)]],
         by_error_sd,
-        root.converged and mode.converged,
+        root.converged and mode.converged and bool(np.isfinite(equation.jacobian).all()),
         refit,
     )
     return fit, float(ridge)

@@ -1,10 +1,11 @@
 """The default cells, knots and priors. docs/method.md has them in words."""
 
 import numpy as np
+from scipy import integrate
 
 from pmme._model.factor import Parameter
 from pmme._model.measurement.base import Measurement
-from pmme._splines.grid import Support
+from pmme._splines.grid import Grid, Support
 from pmme._splines.prior import SplinePrior
 from pmme._types import FloatArray
 
@@ -21,6 +22,8 @@ _CELLS = {
     "exact": (48, 256),
 }
 MAX_CELLS = 512
+#: No cell is wider than the support over this.
+_EVEN_CELLS = 32
 
 #: Its third derivative is penalised, so a log density shrinks toward a normal's: the prior sds are
 #: those of its slope and curvature over X. The penalty eases toward the ends of the support, where
@@ -51,6 +54,29 @@ def noise_prior(parameter: Parameter) -> SplinePrior:
     return SplinePrior([(parameter.mean, parameter.sd), (0, _NOISE_SLOPE_SD)], parameter.roughness)
 
 
+def lay_cells(measurement: Measurement, support: Support, size: int) -> Grid:
+    """Give equal cells, unless the error's sd follows x. They are then narrow where it is small."""
+    if not measurement.sd_follows_x:
+        return Grid(support, size)
+    x, cumulative = _cells_below(measurement, support)
+    # However many cells the error asks for, the widest must stay narrower than the knots' gaps.
+    even = max(0.0, (_EVEN_CELLS / size - _EVEN_CELLS / cumulative[-1]))
+    share = (1 - even) * cumulative / cumulative[-1] + even * x
+    return Grid(support, size, np.interp(np.linspace(0, 1, size + 1), share, x))
+
+
+def _cells_below(measurement: Measurement, support: Support) -> tuple[FloatArray, FloatArray]:
+    """Count the cells that are wanted up to each of many points on the unit scale."""
+    x, w = np.linspace(0, 1, 8193), support.to_unit(measurement.estimate)
+    least = max(np.quantile(measurement.reading_sd, 0.02), support.width / len(x))
+    sd = measurement.sd_of_estimate(support.from_unit(x)).clip(least) / support.width
+    low, middle, high = np.quantile(w, [0.25, 0.5, 0.75])
+    spread = max(high - low, 1 / len(x))
+    by_spread = 1 / (_CELL_IN_IQRS * spread * (1 + ((x - middle) / spread) ** 2))
+    rate = np.sqrt(_EVEN_CELLS**2 + (_CELL_IN_SDS * sd) ** -2.0 + by_spread**2)
+    return x, integrate.cumulative_trapezoid(rate, x, initial=0)
+
+
 def count_cells(
     measurement: Measurement, support: Support, knots: FloatArray | None, curve: bool, binned: bool
 ) -> int:
@@ -58,6 +84,8 @@ def count_cells(
     sd = float(np.quantile(measurement.reading_sd, 0.1))
     spread = np.subtract(*np.quantile(measurement.estimate, [0.75, 0.25]))
     width = max(min(_CELL_IN_SDS * sd, _CELL_IN_IQRS * spread) / support.width, 1 / MAX_CELLS)
+    if measurement.sd_follows_x:
+        width = 1 / _cells_below(measurement, support)[1][-1]
     if curve:
         wanted = np.clip(1 / width, *_CELLS["exact" if binned and sd == 0 else "curve"])
     else:
@@ -68,8 +96,7 @@ def count_cells(
     return 8 * int(np.ceil(wanted / 8 - 1e-6))
 
 
-def place_knots(count: int, weights: FloatArray) -> FloatArray:
+def place_knots(count: int, weights: FloatArray, edges: FloatArray) -> FloatArray:
     """Go halfway from equal steps to the quantiles of X, to follow skewed data and keep a tail."""
-    edges = np.linspace(0, 1, len(weights) + 1)
     cumulative = (np.r_[0, np.cumsum(weights)] + edges) / 2
     return np.interp(np.linspace(0, 1, count + 2)[1:-1], cumulative, edges)

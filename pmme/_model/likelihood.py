@@ -15,8 +15,8 @@ from pmme._model.population import log_population
 from pmme._numerics.logs import peak
 from pmme._types import Tensor
 
-#: Keeps a probability that has underflowed from being divided by.
-TINY = np.float64(1e-300)
+#: Keeps a probability that has underflowed from being divided by, even when it is squared.
+TINY = np.float64(1e-120)
 
 
 class Table(NamedTuple):

@@ -19,7 +19,7 @@ from pmme._model.rough import reliability, rough_density
 from pmme._model.scales import Scales
 from pmme._model.units import Units
 from pmme._splines.basis import Basis, paper_knots
-from pmme._splines.grid import Grid, Support, cell_centres
+from pmme._splines.grid import Grid, Support
 from pmme._splines.prior import Block, Prior, SplinePrior, plain_block, spline_block, trend_block
 from pmme._types import FloatArray, IntArray
 
@@ -95,7 +95,7 @@ def build_problem(
     size = defaults.count_cells(
         sketch.measurement, spec.support, spec.knots, bool(spec.family), binned
     )
-    grid = Grid(spec.support, size)
+    grid = defaults.lay_cells(sketch.measurement, spec.support, size)
     prior = Prior(_blocks(spec, sketch, data.size, scales, grid))
     splines = {name: (block.basis, block.columns) for name, block in prior.blocks.items()}
     design = build_design(spec, data.measurement, scales, grid, splines)
@@ -118,11 +118,11 @@ def build_problem(
 def _blocks(
     spec: Spec, sketch: Observations, rows: int, scales: Scales, grid: Grid
 ) -> dict[str, Block]:
-    centres, weights = cell_centres(grid.size), rough_density(sketch.measurement, grid)
+    centres, weights = grid.unit_centres, rough_density(sketch.measurement, grid)
     covariates, blocks = scales.covariates(sketch), {}
 
     def add_spline(name: str, count: int, prior: SplinePrior) -> None:
-        basis, smoothing = Basis(defaults.place_knots(count, weights), 3), None
+        basis, smoothing = Basis(defaults.place_knots(count, weights, grid.unit_edges), 3), None
         # The user's knots, degree and smoothing are for the target. Nuisances keep their own.
         if name == spec.target:
             default = paper_knots(rows) if spec.smoothing == 0 else basis.interior
@@ -143,7 +143,7 @@ def _blocks(
     for name, (mean, sd, roughness, _) in error_parameters(sketch.measurement).items():
         blocks[name] = plain_block(1, mean, sd)
         if roughness is not None:
-            basis = Basis(defaults.place_knots(defaults.ERROR_KNOTS, weights), 3)
+            basis = Basis(defaults.place_knots(defaults.ERROR_KNOTS, weights, grid.unit_edges), 3)
             blocks[name] = trend_block(basis, centres, weights, mean, sd, roughness)
     if (family := spec.family) and (y := scales.response(sketch)) is not None:
         # Half an event keeps the link of a mean count finite.
@@ -181,7 +181,7 @@ def build_design(
     splines: dict[str, tuple[Basis | None, Any]],
 ) -> Design:
     """Say what each block does. `splines` has its basis and its columns of coefficients."""
-    centres, edges = cell_centres(grid.size), np.linspace(0, 1, grid.size + 1)
+    centres, edges = grid.unit_centres, grid.unit_edges
     terms = {
         "tilt": Term({LOG_WEIGHT: centres[:, None] - 0.5}, by_row=True),
         "effects": Term({"eta": np.ones((grid.size, 1))}, by_row=True),
@@ -195,7 +195,8 @@ def build_design(
             terms[name] = Term({LOG_WEIGHT: np.zeros_like(at_centres)})
         elif name not in terms:
             terms[name] = Term({LOG_WEIGHT if name == "density" else name: at_centres})
-    constants: dict[str, Any] = {"blur": 0.0, **measurement.constants(grid)}
+    constants: dict[str, Any] = {"blur": 0.0, LOG_WEIGHT: np.log(grid.widths / grid.step)}
+    constants |= measurement.constants(grid)
     if spec.family and spec.noise_sd:
         constants |= spec.family.at_variance((spec.noise_sd / scales.y_scale) ** 2)
     constants = {name: np.asarray(value) for name, value in constants.items()}

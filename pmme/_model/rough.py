@@ -40,9 +40,11 @@ def rough_density(measurement: Measurement, grid: Grid) -> FloatArray:
         return _with_floor(measurement.kernel(grid).values.sum(axis=0))
     w, variance = measurement.estimate, _ample_variance(measurement)
     shrunk = grid.support.to_unit(shrink(measurement, 0.0)[0])
-    below, share = np.divmod(np.clip(shrunk * grid.size - 0.5, 0, grid.size - 1 - 1e-9), 1)
+    position = np.interp(shrunk, grid.unit_centres, np.arange(grid.size))
+    below, share = np.divmod(np.minimum(position, grid.size - 1 - 1e-9), 1)
     counts = np.bincount(np.r_[below, below + 1].astype(int), np.r_[1 - share, share], grid.size)
-    width = max(np.sqrt(variance) * len(w) ** -0.2 / grid.step, 1)
+    spread = np.sqrt(variance) / grid.step if grid.layout is None else position.std()
+    width = max(spread * len(w) ** -0.2, 1)
     return _with_floor(ndimage.gaussian_filter1d(counts, width))
 
 

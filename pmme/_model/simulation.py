@@ -63,7 +63,7 @@ def draw_readings(
     if measurement.assigned:
         population = measurement.kernel(grid).values / grid.size
     cell, through = draw_cells(population, uniform[:, 0])
-    x, components = grid.edges[cell] + through * grid.step, []
+    x, components = grid.edges[cell] + through * grid.widths[cell], []
     for component in _law_components(design, coefficients) if design.law else ():
         components.append({name: at_cells(values, cell) for name, values in component.items()})
     drawn = measurement.draw(x, uniform[:, 1:], components)

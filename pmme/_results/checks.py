@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from pmme._model.measurement.base import Measurement
+from pmme._model.measurement.replicates import NEGLIGIBLE
 from pmme._results.error_law import error_sd
 from pmme._results.implied import implied_readings
 from pmme._results.record import Record
@@ -109,7 +110,7 @@ def _checks(record: Record, data: Measurement) -> Iterator[Check]:
         yield _validation_check(
             record, data, other if learned else "Leave `error` out, to allow a bias."
         )
-    if repeated:
+    if repeated and np.std(pairs(data)[1]) / 2**0.5 > NEGLIGIBLE * data.w.std():
         yield from _replicate_checks(record, data, other)
     if record.is_spline:
         yield from _reading_checks(data, other)

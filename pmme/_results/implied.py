@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from pmme._inputs.observations import Observations
 from pmme._model import moments
+from pmme._model.defaults import lay_cells
 from pmme._model.design import Design
 from pmme._model.estimated_sd import blend_kernels, kernels_by_error_sd
 from pmme._model.likelihood import TINY
@@ -33,6 +34,10 @@ _SMOOTHED_ROWS = 2**14
 
 _blend_kernels = numeric(blend_kernels)
 _moments_given_x = numeric(moments.moments_given_x)
+
+
+def fine_grid(record: Record) -> Grid:
+    return lay_cells(record.data.sketch().measurement, record.spec.support, _CELLS)
 
 
 def fitted_design(record: Record, grid: Grid) -> Design:
@@ -64,7 +69,7 @@ def simulate(
     measurement, scales, grid = (
         record.data.measurement,
         record.scales,
-        Grid(record.spec.support, _CELLS),
+        fine_grid(record),
     )
     design, covariates = fitted_design(record, grid), scales.covariates(record.data)
     size, replicates = measurement.readings.shape
@@ -96,7 +101,7 @@ def implied_readings(
     Give too the mean of Y, and of its square if the fit has it, at the X behind each.
     """
     data = data.take(np.arange(max(least, len(data.rows))) % len(data.rows))
-    grid, vectors = Grid(record.spec.support, _CELLS), record.typical
+    grid, vectors = fine_grid(record), record.typical
     measurement = data.measurement.scaled(record.error_sd_factor)
     uniform, parts = even_uniforms(len(data.rows), 1 + measurement.readings.shape[1]), []
     for vector, rows in zip(
@@ -139,7 +144,7 @@ def given_w(record: Record, w: FloatArray) -> GivenW:
 
 def _convolve(record: Record, w: FloatArray) -> FloatArray:
     """Give the density of W, alone and times each moment of Y, for an additive error."""
-    sketch, grid = record.data.sketch(300), Grid(record.spec.support, _CELLS)
+    sketch, grid = record.data.sketch(300), fine_grid(record)
     design, errors = fitted_design(record, grid), sketch.measurement
     parts = (_given_x(record, design, record.split(v), sketch) for v in record.typical)
     weighted = np.mean([[mass, *(mass * p for p in powers)] for mass, *powers in parts], axis=0)

@@ -1,4 +1,4 @@
-"""The support of X, and the equal cells that it is cut into."""
+"""The support of X, and the cells that it is cut into."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -36,22 +36,40 @@ def cell_centres(count: int) -> FloatArray:
 
 
 class Grid(NamedTuple):
-    """The cells, in the user's units."""
+    """The cells, in the user's units. They are equal unless `layout` has their edges on [0, 1]."""
 
     support: Support
     size: int
+    layout: FloatArray | None = None
+
+    @property
+    def unit_edges(self) -> FloatArray:
+        return np.linspace(0, 1, self.size + 1) if self.layout is None else self.layout
+
+    @property
+    def unit_centres(self) -> FloatArray:
+        return (
+            cell_centres(self.size)
+            if self.layout is None
+            else (self.layout[1:] + self.layout[:-1]) / 2
+        )
 
     @property
     def step(self) -> float:
+        """The mean width of a cell."""
         return self.support.width / self.size
 
     @property
     def centres(self) -> FloatArray:
-        return self.support.from_unit(cell_centres(self.size))
+        return self.support.from_unit(self.unit_centres)
 
     @property
     def edges(self) -> FloatArray:
-        return self.support.from_unit(np.linspace(0, 1, self.size + 1))
+        return self.support.from_unit(self.unit_edges)
+
+    @property
+    def widths(self) -> FloatArray:
+        return self.support.width * np.diff(self.unit_edges)
 
     def cell_of(self, x: FloatArray) -> IntArray:
-        return np.clip(self.support.to_unit(x) * self.size, 0, self.size - 1).astype(int)
+        return np.searchsorted(self.edges[1:-1], x, side="right")

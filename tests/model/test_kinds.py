@@ -53,7 +53,7 @@ def test_a_kind_recovers_the_truth_and_is_saved(kind, tmp_path):
     density = pmme.DensityModel(w, **arguments).fit()
     rows = density.summary().loc[["mean of X", "sd of X"]]
     assert (abs(rows.estimate - [POPULATION.mean(), POPULATION.std()]) < 3 * rows.se).all()
-    assert rows.se.max() < 0.01
+    assert_allclose(rows.estimate, [POPULATION.mean(), POPULATION.std()], rtol=0.1)
     model = pmme.RegressionModel(w, y, noise=pmme.Normal(), **arguments)
     blind = rms(model.fit("naive").predict(AT) - np.sin(6 * AT))
     for method in ("likelihood", "semiparametric"):

@@ -66,10 +66,11 @@ def test_few_replicates_widen_the_intervals_and_the_bootstrap():
     assert ses[0] == pytest.approx(np.hypot(ses[1], 30**2 / 50 / 80**0.5), rel=0.3)
     resampled = learned.bootstrap(40, 0, progressbar=False).summary()
     assert resampled.loc["sd of X", "se"] == pytest.approx(ses[0], rel=0.35)
-    # A straight line's slope is the naive one times var(W) / var(X), and inherits that error.
-    line = pmme.RegressionModel(w, np.random.default_rng(1).normal(y, 3), knots=0, degree=1)
-    fit, slope_error = line.fit(), 2 * ses[0] / 50
-    assert standard_errors(fit, 200) > slope_error * fit.derivative(200) * 100
+    # A line's slope is the naive one times var(W) / var(X), and so is 8% off by that alone. With
+    # a known sd it is off by 2%.
+    lines = (pmme.RegressionModel(w, y, error=error, knots=0, degree=1) for error in (None, 30))
+    learned, known = (standard_errors(model.fit(), 200) for model in lines)
+    assert learned > 1.5 * known
 
 
 def test_raw_sugar_agrees_with_the_box_cox_model():
@@ -84,6 +85,21 @@ def test_raw_sugar_agrees_with_the_box_cox_model():
     )
     assert_allclose(fit.ppf([0.05, 0.25, 0.5, 0.75, 0.95]), usual**3 + 3 * usual * within, rtol=0.1)
     assert fit.check().passed.all()
+
+
+def test_cells_narrow_where_a_very_skewed_x_is_measured_well():
+    rng, at = np.random.default_rng(0), np.array([0.2, 0.3, 0.5, 1, 2, 4])
+    x = rng.lognormal(0, 1.2, 3000)
+    w = x[:, None] * rng.lognormal(-0.045, 0.3, (3000, 2))
+    fit = pmme.RegressionModel(w, rng.normal(np.log(x), 0.3)).fit()
+    assert_allclose(fit.predict(at), np.log(at), atol=0.1)
+    assert_allclose(fit.error_sd(at), 0.307 * at, rtol=0.1)
+
+
+def test_a_negligible_error_is_taken_as_normal():
+    rng = np.random.default_rng(0)
+    row = pmme.DensityModel(rng.normal(rng.normal(size=(500, 1)), 0.003, (500, 2))).fit().summary()
+    assert row.loc["error sd", "estimate"] == pytest.approx(0.003, rel=0.1)
 
 
 def test_many_rows_are_merged_without_bias():

@@ -91,6 +91,10 @@ class Measurement(ABC):
         """Whether the law lets readings be equal."""
         return self.assigned or self.is_count
 
+    def sd_of_estimate(self, x: FloatArray) -> FloatArray:
+        """Give roughly the sd of a typical row's `estimate`, at the true x."""
+        return self.sd_at(x) / np.sqrt(np.median(self.counts))
+
     def x_range(self) -> tuple[float, float]:
         """Give the values that X could take under this law."""
         return -np.inf, np.inf

@@ -143,7 +143,9 @@ class ByReading(Measurement):
 
     def _bins(self, grid: Grid, step: float) -> tuple[FloatArray, FloatArray]:
         """Bin evenly on the scale where the error has one size, so bins follow its local sd."""
-        sd = np.maximum(np.median(self.scale) * self.spread(grid.edges), grid.step / 2)
+        sd = np.maximum(
+            np.median(self.scale) * self.spread(grid.edges), np.gradient(grid.edges) / 2
+        )
         even = integrate.cumulative_trapezoid(1 / sd, grid.edges, initial=0)
 
         def carry(values: FloatArray, source: FloatArray, target: FloatArray, slopes: Any) -> Any:
@@ -227,9 +229,9 @@ def find_rounding(readings: Readings, sd: float) -> float:
     return step if on_lattice and step > _COARSE_ROUNDING * sd else 0.0
 
 
-def over_cell(sd: FloatArray, step: float) -> FloatArray:
+def over_cell(sd: FloatArray, width: FloatArray) -> FloatArray:
     """Give the sd that stands for an error integrated over a cell.
 
     The cell's centre serves for a large error. A small one is left with the cell's own spread.
     """
-    return (sd**4 + (step**2 / 12) ** 2) ** 0.25
+    return (sd**4 + (width**2 / 12) ** 2) ** 0.25

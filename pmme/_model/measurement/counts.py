@@ -48,7 +48,9 @@ class Counts(Measurement):
 
     def kernel(self, grid: Grid) -> Kernel:
         size = np.reshape(self.size, (-1, 1))
-        mean = np.diff(self.integral(np.round(self.readings * size), size, grid.edges)) / grid.step
+        mean = (
+            np.diff(self.integral(np.round(self.readings * size), size, grid.edges)) / grid.widths
+        )
         top = np.maximum(mean.max(axis=1), KERNEL_FLOOR)
         return Kernel(np.maximum(mean / top[:, None], KERNEL_FLOOR), np.log(top))
 

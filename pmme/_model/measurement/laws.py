@@ -14,7 +14,7 @@ from pmme._model.measurement.additive import Additive
 from pmme._model.measurement.base import ErrorLaw, Measurement, check_size, collapse
 from pmme._model.measurement.by_reading import censoring, find_rounding
 from pmme._model.measurement.learned import learn
-from pmme._model.measurement.replicates import Replicates
+from pmme._model.measurement.replicates import NEGLIGIBLE, Replicates
 from pmme._model.measurement.row_sds import precision_covariates, warn_if_computed
 from pmme._model.measurement.varying import Varying
 
@@ -160,8 +160,10 @@ class _Unknown(ErrorLaw):
 
     def _measure(self, readings: Readings) -> Measurement:
         replicates = Replicates.align(readings.values, readings.names, readings.censored)
-        if "exact" not in readings.columns and not replicates.evidence_or_exact():
-            return Normal(0.0)._measure(readings)
+        if "exact" not in readings.columns:
+            evidence = replicates.evidence_or_exact()
+            if not evidence or evidence.sd < NEGLIGIBLE * np.nanstd(readings.values):
+                return Normal(None if evidence else 0.0)._measure(readings)
         return learn(readings, replicates)
 
 

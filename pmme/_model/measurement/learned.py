@@ -158,6 +158,9 @@ class Learned(ByReading):
     def sd_at(self, x: FloatArray) -> FloatArray:
         return self.spread(x) * abs(self.slope)
 
+    def sd_of_estimate(self, x: FloatArray) -> FloatArray:
+        return super().sd_of_estimate(x) / abs(self.slope)
+
     def _to_x(self, w: FloatArray) -> FloatArray:
         return (w - self.intercept) / self.slope
 
@@ -213,7 +216,7 @@ class Learned(ByReading):
     def constants(self, grid: Grid) -> dict[str, FloatArray]:
         return {
             "x": (grid.centres - self.origin) / self.unit,
-            "cell": np.array(grid.step / self.unit),
+            "cell": grid.widths / self.unit,
         }
 
     def kernel(self, grid: Grid) -> Kernel:
@@ -255,12 +258,12 @@ def learn(
         intercept, slope = _calibrate(x, w)
         level = np.concatenate([(level - intercept) / slope, x])
         squares = np.concatenate([squares, (w - intercept - slope * x) ** 2]) / slope**2
-    order = np.argsort(level, kind="stable")
+    order, step = np.argsort(level, kind="stable"), find_rounding(readings, 1e-300) / abs(slope)
     groups = np.array_split(
         order, np.clip(len(order) // _ERRORS_A_LEVEL, 1, _LEVELS if flexible else 1)
     )
-    pilot = np.array([(level[g].mean(), _winsorised_sd(squares[g])) for g in groups]).T
-    typical = sd / abs(slope) if sd else _winsorised_sd(squares)
+    pilot = np.array([(level[g].mean(), _winsorised_sd(squares[g], step)) for g in groups]).T
+    typical = sd / abs(slope) if sd else _winsorised_sd(squares, step)
     pilot[1] = typical if sd else np.maximum(pilot[1], typical / 100)
     low, origin, high = np.nanquantile(
         replicates.readings[:: 1 + values.size // 50_000], [0.05, 0.5, 0.95]
@@ -292,9 +295,9 @@ def learn(
     )
 
 
-def _winsorised_sd(squares: FloatArray) -> float:
-    # Rounded readings often agree, and those zeros must not be all that is left.
-    cap = _WINSOR**2 * np.median(squares[squares > 0]) if squares.any() else 0.0
+def _winsorised_sd(squares: FloatArray, step: float) -> float:
+    """Readings that are rounded to a `step` often agree, and one step apart is no gross error."""
+    cap = _WINSOR**2 * max(np.median(squares[squares > 0]) if squares.any() else 0.0, step**2 / 4)
     return float(np.sqrt(np.minimum(squares, cap).mean()))
 
 

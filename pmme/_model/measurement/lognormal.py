@@ -82,7 +82,7 @@ class Multiplicative(ByReading):
         return values / np.exp(list(self.shifts.values()) or 0.0)
 
     def cdf(self, w: FloatArray, grid: Grid, scale: FloatArray) -> FloatArray:
-        log_sd = over_cell(scale * grid.centres, grid.step) / grid.centres
+        log_sd = over_cell(scale * grid.centres, grid.widths) / grid.centres
         with np.errstate(divide="ignore"):
             return special.ndtr(np.log(np.maximum(w, 0) / grid.centres) / log_sd + log_sd / 2)
 

@@ -10,6 +10,9 @@ from pmme._messages import warn
 from pmme._types import FloatArray, IntArray
 
 MIN_DOF = 5
+#: An error sd under this share of the readings' is a thousandth of their variance. No grid resolves
+#: its shape, and no estimate depends on it.
+NEGLIGIBLE = 0.03
 #: At least this share of the variance within rows is put down to error rather than rounding.
 _LEAST_UNROUNDED = 0.1
 

@@ -95,7 +95,7 @@ class Varying(ByReading):
         return np.ones(np.shape(x)) if table is None else np.interp(x, *table)
 
     def cdf(self, w: FloatArray, grid: Grid, scale: FloatArray) -> FloatArray:
-        sd = over_cell(scale * self.spread(grid.centres), grid.step)
+        sd = over_cell(scale * self.spread(grid.centres), grid.widths)
         return self.shape.cdf((w - self.bias - grid.centres) / sd)
 
     def draw(self, x: FloatArray, uniform: FloatArray, components: Any) -> Self:
