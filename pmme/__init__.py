@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from pmme import datasets
+from pmme._api.latent import Latent
 from pmme._api.models import DensityModel, RegressionModel, load
 from pmme._bayesian.blocks import LogSpline, bspline
 from pmme._messages import ConvergenceWarning, DataWarning
@@ -23,6 +24,7 @@ __all__ = [
     "DataWarning",
     "DensityModel",
     "Laplace",
+    "Latent",
     "LogNormal",
     "LogSpline",
     "Normal",

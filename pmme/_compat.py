@@ -24,9 +24,10 @@ def make_idata(groups: dict[str, xr.Dataset]) -> Any:
     return az.InferenceData(**groups) if _OLD_ARVIZ else xr.DataTree.from_dict(groups)
 
 
-def pointwise_loo(idata: Any) -> FloatArray:
+def pointwise_loo(idata: Any) -> tuple[FloatArray, float]:
+    """Give each row's leave-one-out log density, and the largest Pareto k."""
     result = az.loo(idata, pointwise=True, **({"scale": "log"} if _OLD_ARVIZ else {}))
-    return np.asarray(result.loo_i if _OLD_ARVIZ else result.elpd_i)
+    return np.asarray(result.loo_i if _OLD_ARVIZ else result.elpd_i), float(result.pareto_k.max())
 
 
 def usable_nutpie() -> bool:
@@ -42,6 +43,11 @@ def usable_nutpie() -> bool:
         UserWarning,
     )
     return False
+
+
+def nutpie_options(nuts: dict[str, Any]) -> dict[str, Any]:
+    """Give the options of NUTS the names that nutpie knows."""
+    return {"maxdepth" if name == "max_treedepth" else name: v for name, v in nuts.items()}
 
 
 def unheeded_compilation(options: dict[str, Any]) -> set[str]:
@@ -62,8 +68,7 @@ def nuts_arguments(sampler: str, nuts: dict[str, Any], cores: int | None) -> dic
     # PyMC 5 gives another sampler nothing from `nuts` but `target_accept`, and not `cores` either.
     apart = _OLD_PYMC and sampler != "pymc"
     if apart and sampler == "nutpie":
-        if "max_treedepth" in nuts:
-            nuts["maxdepth"] = nuts.pop("max_treedepth")
+        nuts = nutpie_options(nuts)
         if cores is not None:
             nuts["cores"] = cores
     return arguments | ({"nuts_sampler_kwargs" if apart else "nuts": nuts} if nuts else {})

@@ -11,8 +11,9 @@ import pymc as pm
 from pmme._api import arguments, verdicts
 from pmme._api.kernels import solve_kernel
 from pmme._api.splines import Splines
-from pmme._bayesian.model import build_pymc_model, check_priors
-from pmme._bayesian.sampling import posterior_runs, sample_prior
+from pmme._bayesian.model import check_priors
+from pmme._bayesian.native import build_native_model
+from pmme._bayesian.sampling import posterior_runs, sample_prior, sampler_model
 from pmme._inputs.observations import Observations
 from pmme._inputs.reading import read_data
 from pmme._messages import check_choice
@@ -59,11 +60,16 @@ class _Model(Generic[FitType]):
 
     @cached_property
     def pymc_model(self) -> pm.Model:
-        """The `pm.Model` that `sample` runs NUTS on, and whose mode the MAP fits find.
+        """The `pm.Model` whose posterior `sample` draws, and whose mode the MAP fits find.
 
-        X is summed out on a grid. The deterministics `density` and `curve` are in the user's units.
+        X is summed out on a grid. The deterministics `density` and `curve`, and the observed
+        variable `w` or `w_y`, are in the user's units.
         """
-        return build_pymc_model(self._splines.problem, self._splines.mode, self._priors)
+        return build_native_model(self._splines.problem, self._splines.mode, self._priors)
+
+    @cached_property
+    def _sampler_model(self) -> pm.Model:
+        return sampler_model(self._splines.problem, self._splines.mode, self._priors)
 
     def _fit(
         self, method: str, bandwidth: Any, options: dict[str, Any], progressbar: bool
@@ -97,6 +103,8 @@ class _Model(Generic[FitType]):
     ) -> FitType:
         """Fit the Bayesian spline by NUTS, with nutpie if it is installed.
 
+        With nutpie, no model is compiled, unless an argument needs `pm.sample`.
+
         Other arguments go to `pm.sample`. Options of NUTS, such as `max_treedepth`, may be given
         directly or in `nuts={...}`. Unless `target_accept`, `step` or `trace` is given, a
         full-length run that fails its diagnostics is repeated, at most twice, with shorter steps
@@ -116,8 +124,7 @@ class _Model(Generic[FitType]):
         verdicts.warn_if_weak(self._data)
         runs = posterior_runs(
             self._splines.problem,
-            self._splines.mode,
-            self.pymc_model,
+            self._sampler_model,
             draws=draws,
             tune=tune,
             chains=chains,
@@ -141,7 +148,7 @@ class _Model(Generic[FitType]):
             raise ValueError("With `smoothing=0` the prior is flat, so it cannot be drawn from.")
         rng = make_rng(random_seed)
         record = self._splines.record_draws(
-            sample_prior(self._splines.problem, self.pymc_model, draws, rng)
+            sample_prior(self._splines.problem, self._sampler_model, draws, rng)
         )
         return predictive_idata(record, "prior", draws, rng)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmme._api.splines import Splines
-from pmme._bayesian.sampling import Draws
+from pmme._bayesian.sampling import MOST_THINNING, Draws
 from pmme._inputs.observations import Observations
 from pmme._messages import ConvergenceWarning, warn
 from pmme._model.outcome import FlexibleGaussian
@@ -103,7 +103,7 @@ def settle_runs(
     kept = next(runs)
     record, interrupted = judge_sampler(record_draws(kept)), kept.interrupted
     try:
-        while repeat and not record.converged and (again := next(runs, None)):
+        while repeat and _worth_repeating(record) and (again := next(runs, None)):
             judged, interrupted = judge_sampler(record_draws(again)), again.interrupted
             # A whole run is worth more than part of one, unless that part is enough.
             if judged.converged or not interrupted:
@@ -119,6 +119,12 @@ def settle_runs(
             ConvergenceWarning,
         )
     return kept, record
+
+
+def _worth_repeating(record: Record) -> bool:
+    """It is not if even the longest run would have too few effective draws."""
+    ess = float(record.details[DIAGNOSTICS[-1]])
+    return not record.converged and ess * MOST_THINNING >= MIN_ESS
 
 
 def judge_sampler(record: Record) -> Record:
@@ -145,6 +151,7 @@ def warn_if_unmixed(record: Record) -> None:
     if faults := _sampler_faults(record):
         warn(
             f"The sampler did not converge. It has {'; '.join(faults)}. If that does not help, "
-            "give the model a `smoothing`, or a simpler `noise`.",
+            "narrow `support` to where the data are, or give the model a `smoothing` or a simpler "
+            "`noise`.",
             ConvergenceWarning,
         )

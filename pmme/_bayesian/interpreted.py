@@ -15,6 +15,7 @@ from pytensor.graph.rewriting.basic import out2in
 
 from pmme._bayesian.translation import translate
 from pmme._numerics.evaluate import link
+from pmme._numerics.threads import one_blas_thread
 from pmme._types import FloatArray, Tensor
 
 
@@ -39,6 +40,7 @@ class Interpreted:
         self.make_variables = translate(point, variables, self.start)
 
     def sample(self, *, random_seed: int, progressbar: bool, **options: Any) -> Any:
+        # nutpie is optional.
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -47,7 +49,6 @@ class Interpreted:
 
             def logp(point: FloatArray) -> tuple[float, FloatArray]:
                 value, gradient = density(point)
-                self.count += 1  # DEBUG
                 return float(value), gradient
 
             return logp
@@ -59,7 +60,6 @@ class Interpreted:
         def jitter(seed: int) -> FloatArray:
             return self.start + np.random.default_rng(seed).uniform(-1, 1, len(self.start))
 
-        self.count = 0  # DEBUG
         types, began = [np.dtype(float)] * len(self.names), time.perf_counter()
         model = from_pyfunc(
             len(self.start),
@@ -70,9 +70,9 @@ class Interpreted:
             self.names,
             make_initial_point_fn=jitter,
         )
-        idata = nutpie.sample(
-            model, seed=random_seed, progress_bar=progressbar, save_warmup=False, **options
-        )
+        options = {"seed": random_seed, "progress_bar": bool(progressbar)} | options
+        with one_blas_thread():
+            idata = nutpie.sample(model, **{"save_warmup": False} | options)
         idata.posterior.attrs["sampling_time"] = time.perf_counter() - began
         return idata
 

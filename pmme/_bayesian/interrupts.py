@@ -1,4 +1,4 @@
-"""Run `pm.sample` so that an interrupt stops every chain, and is known of afterwards.
+"""Run a sampler so that an interrupt stops every chain, and is known of afterwards.
 
 PyMC and nutpie both swallow `KeyboardInterrupt` and return what they have. PyMC, running chains
 one after another, even goes on to the next.
@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 
@@ -56,14 +55,16 @@ class _Watch:
         return check
 
 
-def sample_until_interrupted(model: pm.Model, arguments: dict[str, Any], least: int) -> Run:
-    """Sample the free variables. An interrupt is raised if it leaves no chain `least` draws."""
-    watch, names = _Watch(), [rv.name for rv in model.free_RVs]
-    if arguments["nuts_sampler"] == "pymc":
+def sample_until_interrupted(
+    sample: Callable[..., Any], names: list[str], arguments: dict[str, Any], least: int
+) -> Run:
+    """Sample these variables. An interrupt is raised if it leaves no chain `least` draws."""
+    watch = _Watch()
+    if arguments.get("nuts_sampler") == "pymc":
         arguments = arguments | {"callback": watch.after_each_draw(arguments.get("callback"))}
     try:
         with watch.signals():
-            idata = pm.sample(model=model, var_names=names, **arguments)
+            idata = sample(**arguments)
     except Exception:
         # Stopped before their first draw, the samplers fail in various ways to build a result.
         if watch.interrupted:

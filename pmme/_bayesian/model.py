@@ -16,10 +16,8 @@ from pmme._model.likelihood import log_likelihood
 from pmme._model.problem import Problem, error_parameters
 from pmme._model.units import Units
 from pmme._numerics.linalg import inverse_root, make_positive, marginalise
-from pmme._numerics.logs import log_normalise
-from pmme._splines.grid import REPORTED, cell_centres
 from pmme._splines.prior import ROUGHNESS_NU, Block
-from pmme._types import FloatArray, IntArray, Tensor
+from pmme._types import IntArray, Tensor
 
 
 def free_roughnesses(problem: Problem) -> dict[str, str]:
@@ -112,7 +110,9 @@ def add_parameters(
     for k, name in levels.items():
         if k not in replaced:
             pm.Deterministic(shown[name], parameters[name].to_shown(vector[k], y_scale))
-    return vector, pm.Normal(f"{prefix}error_sd_z") if problem.data.measurement.log_sd_error else None
+    return vector, pm.Normal(
+        f"{prefix}error_sd_z"
+    ) if problem.data.measurement.log_sd_error else None
 
 
 def split(problem: Problem, vector: Tensor) -> dict[str, Tensor]:

@@ -113,7 +113,9 @@ class Program:
         shifts = np.array([places.get(k, 0) - start for k, start in enumerate(self._starts)])
         initial = np.zeros(top)
         for block in fixed & set(self._constants):
-            View(places[block], self._constants[block].shape).of(initial)[:] = self._constants[block]
+            View(places[block], self._constants[block].shape).of(initial)[:] = self._constants[
+                block
+            ]
 
         def moved(views: list[View]) -> list[View]:
             return [v._replace(start=int(v.start + shifts[self._block(v.start)])) for v in views]
@@ -148,5 +150,4 @@ def _bind(plan: list[Any], initial: FloatArray, ends: list[View]) -> Callable[..
                 call()
         return [result.copy() for result in results]
 
-    run.calls = calls  # DEBUG
     return run

@@ -14,7 +14,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
-from pmme._compat import nuts_arguments, unheeded_compilation, usable_nutpie
+from pmme._compat import nutpie_options, nuts_arguments, unheeded_compilation, usable_nutpie
 from pmme._messages import check_choice, is_number
 
 
@@ -38,6 +38,10 @@ _OWN_ONLY = {"step", "init", "n_init", "jitter_max_retries", "trace", "callback"
 #: nutpie's name for the depth, and PyMC 5's older name for the start.
 _SYNONYMS = {"maxdepth": "max_treedepth", "start": "initvals"}
 
+#: What nutpie can be given without `pm.sample`. Any other argument needs a compiled model.
+_DIRECT = {"draws", "tune", "chains", "cores", "random_seed", "progressbar"}
+_HEEDED = {*_DIRECT, "quiet", "compute_convergence_checks"}
+
 
 @dataclass(frozen=True)
 class SamplerOptions:
@@ -50,6 +54,15 @@ class SamplerOptions:
     @property
     def sets_steps(self) -> bool:
         return "step" in self.general or "target_accept" in self.nuts
+
+    @property
+    def interpreted(self) -> bool:
+        checks = self.general.get("compute_convergence_checks")
+        return self.sampler == "nutpie" and set(self.general) <= _HEEDED and not checks
+
+    def direct_arguments(self) -> dict[str, Any]:
+        """Give the arguments of `Interpreted.sample`."""
+        return {n: v for n, v in self.general.items() if n in _DIRECT} | nutpie_options(self.nuts)
 
     def with_effort(self, target_accept: float, draws: int, tune: int) -> "SamplerOptions":
         general = self.general | {"draws": draws, "tune": tune}

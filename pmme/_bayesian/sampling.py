@@ -1,29 +1,35 @@
 """NUTS on the PyMC model."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from tqdm import tqdm
 
+from pmme._bayesian.interpreted import Interpreted
 from pmme._bayesian.interrupts import sample_until_interrupted
-from pmme._bayesian.model import noise_levels
+from pmme._bayesian.model import build_pymc_model, noise_levels
 from pmme._bayesian.sampler_options import SamplerOptions, read_options
 from pmme._frequentist.mode import Mode
 from pmme._messages import check_count
-from pmme._model.population import LOG_WEIGHT
+from pmme._model.grouping import group_units
 from pmme._model.problem import Problem
-from pmme._model.rough import reliability
-from pmme._numerics.linalg import inverse_root
+from pmme._numerics.evaluate import link
 from pmme._numerics.resampling import make_rng
-from pmme._types import FloatArray, Seed
+from pmme._types import FloatArray, Seed, Tensor
 
 #: R-hat splits a chain in two, and needs a variance from each half.
 _LEAST_DRAWS = 4
 #: Each `target_accept`, and how many iterations then go to a draw that is kept.
 _EFFORTS = [(0.9, 1), (0.99, 2), (0.997, 5)]
+MOST_THINNING = _EFFORTS[-1][1]
+#: From this many rows, the sampler rounds a learned law's data as every fit does for many rows.
+_MANY_ROWS = 2000
+#: With tables of this many entries, most time is spent where Python's lock is released.
+_LARGE_TABLE = 50_000
 
 
 class Draws(NamedTuple):
@@ -34,12 +40,12 @@ class Draws(NamedTuple):
     sample_stats: dict[str, Any]
     #: How they were drawn: "target_accept", "thinning" and "sampling_time", where they are known.
     attrs: dict[str, float]
+    log_prior: dict[str, FloatArray]
     interrupted: bool = False
 
 
 def posterior_runs(
     problem: Problem,
-    mode: Mode,
     model: pm.Model,
     *,
     draws: int,
@@ -64,37 +70,49 @@ def posterior_runs(
         "compute_convergence_checks": False,
     }
     chosen = read_options(defaults | options)
+    sample = partial(pm.sample, model=model, var_names=[rv.name for rv in model.free_RVs])
+    if chosen.interpreted:
+        # Chains are threads, which only hinder each other unless the tables are large.
+        entries = len(problem.units.counts) * problem.units.grid.size
+        parallel = problem.units.covariates and entries > _LARGE_TABLE
+        sample = partial(Interpreted(model).sample, cores=None if parallel else 1)
     if chosen.sets_steps:
-        yield _run(problem, model, chosen, 1)
+        yield _run(problem, model, sample, chosen, 1)
         return
-    for attempt, (target, thin) in enumerate(_EFFORTS[_looks_hard(problem, mode) :]):
+    for attempt, (target, thin) in enumerate(_EFFORTS):
         if attempt and progressbar:
             tqdm.write("The diagnostics fell short. Sampling again, with shorter steps.")
         effort = chosen.with_effort(target, draws * thin, tune * min(thin, 2))
-        yield (sampled := _run(problem, model, effort, thin))
+        yield (sampled := _run(problem, model, sample, effort, thin))
         if sampled.interrupted or "trace" in chosen.general:
             return
 
 
-def _looks_hard(problem: Problem, mode: Mode) -> bool:
-    """Guess whether the posterior is far from normal, to save a run that would fail.
-
-    It is where the data say little about X. It is also where the support has an empty end: the log
-    density there is free to fall, but meets a wall when it rises.
-    """
-    root = inverse_root(mode.curvature)[mode.prior.slices["density"]]
-    errors = np.linalg.norm(problem.design.terms["density"].columns[LOG_WEIGHT] @ root, axis=1)
-    return bool(errors.max() > 2.5 or reliability(problem.data.sketch().measurement) < 0.5)
+def sampler_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) -> pm.Model:
+    """A learned law costs a table for each distinct reading, so its rows are merged sooner."""
+    if problem.design.law and not problem.units.covariates:
+        continuous = bool(problem.spec.family and not problem.spec.family.discrete)
+        data, scales, grid = problem.data, problem.scales, problem.units.grid
+        problem = problem.with_units(group_units(data, scales, grid, continuous, None, _MANY_ROWS))
+    return build_pymc_model(problem, mode, priors)
 
 
-def _run(problem: Problem, model: pm.Model, options: SamplerOptions, thin: int) -> Draws:
+def _run(
+    problem: Problem,
+    model: pm.Model,
+    sample: Callable[..., Any],
+    options: SamplerOptions,
+    thin: int,
+) -> Draws:
+    names = [rv.name for rv in model.free_RVs]
+    arguments = options.direct_arguments() if options.interpreted else options.arguments()
     with warnings.catch_warnings():
         # NumPy's BLAS does the work that matters, whether or not PyTensor has found one.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         # ArviZ takes a run that was interrupted early for one with its axes swapped.
         warnings.filterwarnings("ignore", "Found chain dimension to be longer|More chains")
-        run = sample_until_interrupted(model, options.arguments(), _LEAST_DRAWS * thin)
-    values = {rv.name: run.posterior[rv.name].to_numpy()[:, ::thin] for rv in model.free_RVs}
+        run = sample_until_interrupted(sample, names, arguments, _LEAST_DRAWS * thin)
+    values = {name: run.posterior[name].to_numpy()[:, ::thin] for name in names}
     stats = {
         str(name): array.to_numpy()[:, ::thin]
         for name, array in run.sample_stats.data_vars.items()
@@ -110,7 +128,15 @@ def _run(problem: Problem, model: pm.Model, options: SamplerOptions, thin: int) 
         "sampling_time": run.posterior.attrs.get("sampling_time"),
     }
     known = {name: float(value) for name, value in attrs.items() if value is not None}
-    return Draws(*_assemble(problem, values), stats, known, run.interrupted)
+    log_prior = _log_prior(model, values)
+    return Draws(*_assemble(problem, values), stats, known, log_prior, run.interrupted)
+
+
+def _log_prior(model: pm.Model, values: dict[str, FloatArray]) -> dict[str, FloatArray]:
+    densities = [pm.logp(rv, rv, warn_rvs=False).sum() for rv in model.free_RVs]
+    evaluate, shape = link(model.free_RVs, densities), values["coefficients"].shape[:2]
+    table = np.array([evaluate(*(v[k] for v in values.values())) for k in np.ndindex(shape)])
+    return {name: column.reshape(shape) for name, column in zip(values, table.T, strict=True)}
 
 
 def sample_prior(problem: Problem, model: pm.Model, draws: int, rng: np.random.Generator) -> Draws:
@@ -118,7 +144,7 @@ def sample_prior(problem: Problem, model: pm.Model, draws: int, rng: np.random.G
         model.free_RVs, check_count("draws", draws, 2), random_seed=rng, mode="FAST_COMPILE"
     )
     named = {rv.name: value[None] for rv, value in zip(model.free_RVs, values, strict=True)}
-    return Draws(*_assemble(problem, named), {}, {})
+    return Draws(*_assemble(problem, named), {}, {}, {})
 
 
 def _assemble(

@@ -69,7 +69,9 @@ def translate(
             if isinstance(variable, Constant) and variable not in first and variable.ndim == 0:
                 first[variable] = seen.setdefault(variable.signature(), [variable])[0]
         inputs = tuple(first.get(variable, variable) for variable in node.inputs)
-        first.update(zip(node.outputs, seen.setdefault((node.op, inputs), node.outputs), strict=True))
+        first.update(
+            zip(node.outputs, seen.setdefault((node.op, inputs), node.outputs), strict=True)
+        )
         if first[node.outputs[0]] is node.outputs[0]:
             distinct.append((node, inputs))
             uses.update(inputs)
@@ -177,9 +179,13 @@ class _Translator(Program):
         rest = [value.example for value in indices]
         if op.set_instead_of_inc or getattr(op, "ignore_duplicates", False):
             return None
-        if any(v.varies for v in indices) or not (isinstance(op, IncSubtensor) or _by_rows(op, rest)):
+        if any(v.varies for v in indices) or not (
+            isinstance(op, IncSubtensor) or _by_rows(op, rest)
+        ):
             return None
-        where = indices_from_subtensor(rest, op.idx_list) if isinstance(op, IncSubtensor) else rest[0]
+        where = (
+            indices_from_subtensor(rest, op.idx_list) if isinstance(op, IncSubtensor) else rest[0]
+        )
         result = self.compute(machine.COPY, self.locate(base))
         self.emit(machine.INCREASE, np.asarray(result[where]), self.locate(added))
         return result

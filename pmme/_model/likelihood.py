@@ -15,11 +15,11 @@ from pmme._model.population import log_population
 from pmme._numerics.logs import peak
 from pmme._types import Tensor
 
-#: Keeps a probability that has underflowed from being divided by.
-TINY = np.float64(1e-300)
+#: Keeps a probability that has underflowed from being divided by, even when it is squared.
+TINY = np.float64(1e-120)
 #: A graph that is known to have no more readings a unit multiplies their probabilities as they are.
 #: The product cannot underflow, and costs far less than logs.
-_FEW_READINGS = 8
+_FEW_READINGS = 4
 
 
 class Table(NamedTuple):

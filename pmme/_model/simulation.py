@@ -63,7 +63,7 @@ def draw_readings(
     if measurement.assigned:
         population = measurement.kernel(grid).values / grid.size
     cell, through = draw_cells(population, uniform[:, 0])
-    x, components = grid.edges[cell] + through * grid.step, []
+    x, components = grid.edges[cell] + through * grid.widths[cell], []
     for component in _law_components(design, coefficients) if design.law else ():
         components.append({name: at_cells(values, cell) for name, values in component.items()})
     drawn = measurement.draw(x, uniform[:, 1:], components)
@@ -80,6 +80,23 @@ def draw_response(
         y = np.where(chance >= 0, design.family.draw(at, rng), y)
         chance = chance - np.exp(at.get("log_share", 0.0))
     return y
+
+
+def draw_rows(
+    measurement: Measurement,
+    design: Design,
+    coefficients: dict[str, FloatArray],
+    grid: Grid,
+    covariates: dict[str, FloatArray],
+    error_sd_z: float,
+    rng: np.random.Generator,
+) -> list[FloatArray]:
+    """Draw a new X for each row, and give its w and any standardised y."""
+    _, population, components = conditionals(design, coefficients, covariates)
+    own = measurement.scaled(np.exp(measurement.log_sd_error * error_sd_z))
+    uniform = rng.random(np.add(measurement.readings.shape, (0, 1)))
+    drawn, cell = draw_readings(own, design, coefficients, grid, population, uniform)
+    return [drawn.w, draw_response(design, components, cell, rng)] if design.family else [drawn.w]
 
 
 def at_cells(values: FloatArray, cell: IntArray) -> FloatArray:

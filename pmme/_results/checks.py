@@ -6,12 +6,14 @@ p-value, and a size of the misfit that does not grow with the number of rows.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pmme._model.measurement.base import Measurement
+from pmme._model.measurement.replicates import NEGLIGIBLE
 from pmme._results.error_law import error_sd
 from pmme._results.implied import implied_readings
 from pmme._results.record import Record
@@ -57,7 +59,10 @@ def run_checks(record: Record) -> Iterator[Outcome]:
     if record.data.measurement.assigned:
         return
     sketch = record.data.sketch(_ROWS)
-    observed, implied = sketch.measurement, implied_readings(record, sketch, _DRAWN)[0]
+    observed = sketch.measurement
+    if observed.exact is not None:
+        sketch = replace(sketch, measurement=replace(observed, exact=np.zeros(len(observed.w))))
+    implied = implied_readings(record, sketch, _DRAWN)[0]
     for name, scores, figure, remedy in _checks(record, observed):
         p_value, size = _compare(scores(observed), scores(implied))
         passed = not (p_value < CHANCE and size > SIZE)
@@ -102,8 +107,10 @@ def _checks(record: Record, data: Measurement) -> Iterator[Check]:
     if record.is_spline:
         yield from pile_checks(data)
     if data.exact is not None:
-        yield _validation_check(record, other if learned else "Leave `error` out, to allow a bias.")
-    if repeated:
+        yield _validation_check(
+            record, data, other if learned else "Leave `error` out, to allow a bias."
+        )
+    if repeated and np.std(pairs(data)[1]) / 2**0.5 > NEGLIGIBLE * data.w.std():
         yield from _replicate_checks(record, data, other)
     if record.is_spline:
         yield from _reading_checks(data, other)
@@ -155,12 +162,17 @@ def pile_checks(data: Measurement) -> Iterator[Check]:
             yield Check(f"share at the {name} reading", tied, figure, _few_values(data) or remedy)
 
 
-def _validation_check(record: Record, remedy: str) -> Check:
-    support = record.spec.support
+def _validation_check(record: Record, data: Measurement, remedy: str) -> Check:
+    """Rows may be chosen for validation by their readings, so drawn rows are matched on those."""
+    assert data.exact is not None
+    support, validated = record.spec.support, np.flatnonzero(np.isfinite(data.exact))
 
     def errors(measurement: Measurement) -> Any:
         assert measurement.exact is not None
-        known = np.isfinite(measurement.exact)
+        known, order = validated, np.argsort(measurement.w)
+        if measurement is not data:
+            places = np.searchsorted(measurement.w[order], data.w[validated])
+            known = order[np.add.outer(places, np.arange(-8, 8)).ravel().clip(0, len(order) - 1)]
         x = support.to_unit(measurement.exact[known]).clip(0, 1)
         sd = np.maximum(error_sd(record, x), 1e-9 * support.width)
         error = (measurement.unpinned[known] - measurement.exact[known]) / sd

@@ -42,7 +42,8 @@ def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         `method`; `effective_dof`; `band_width`, the mean width of the `prob` interval over the
         central 90% of the readings; `converged`; `log_score`, the leave-one-out log density of
         the observed W or (W, Y), summed over rows; `score_diff`, how far that is below the best;
-        and `score_diff_se`. Kernel methods have no model of the data, and so no score.
+        `score_diff_se`; and `pareto_k`, a Bayesian fit's worst: above 0.7, its score is not
+        reliable. Kernel methods have no model of the data, and so no score.
     """
     named, prob = _named(fits), check_probability("prob", prob)
     _check_same_data(named)
@@ -64,13 +65,16 @@ def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
     rows = []
     for name, fit in named.items():
         low, high = fit.interval(grid, prob)
-        score = [np.nan] * 3
+        score = [np.nan] * 4
         if name in scored and best is not None:
             gap = scored[name] - best
             score = [scored[name].sum(), gap.sum(), gap.std(ddof=1) * np.sqrt(len(gap))]
+            score.append(fit._loo[1] if fit.method == "bayes" else np.nan)
         rows.append([fit.method, fit._record.dof, np.mean(high - low), fit.converged, *score])
     columns = ["method", "effective_dof", "band_width", "converged"]
-    return Table(rows, list(named), [*columns, "log_score", "score_diff", "score_diff_se"])
+    return Table(
+        rows, list(named), [*columns, "log_score", "score_diff", "score_diff_se", "pareto_k"]
+    )
 
 
 def _named(fits: Any) -> dict[Any, Fit]:

@@ -250,9 +250,13 @@ class Fit(ABC):
         if record.draws is not None and record.uncertainty == POSTERIOR:
             affordable = record.draws[..., 0].size * record.data.size <= MAX_POINTWISE
             wanted = record.options.get("log_likelihood", affordable)
-            return pointwise_loo(self.idata) if wanted else None
+            return self._loo[0] if wanted else None
         assert self._solution.log_scores is not None
         return self._solution.log_scores()
+
+    @cached_property
+    def _loo(self) -> tuple[FloatArray, float]:
+        return pointwise_loo(self.idata)
 
     def _title(self) -> str:
         data = self._record.data

@@ -16,12 +16,15 @@ from pmme._results.error_law import LOG_SD, average_learned_sd, bias_line, local
 from pmme._results.implied import row_log_likelihood, simulate
 from pmme._results.marginal import density_curve
 from pmme._results.record import Record
-from pmme._splines.grid import REPORTED
+from pmme._splines.grid import REPORTED_STEPS
 from pmme._types import FloatArray
 
 #: The largest draws-by-rows array that is built without being asked for: 400 MB.
 MAX_POINTWISE = 50_000_000
 DIAGNOSTICS = ("divergences", "largest R-hat", "smallest bulk ESS")
+#: The option by which a fit of format 1 keeps the `x` that it was released with.
+EVEN_GRID = "even_grid"
+_EVEN = np.linspace(0, 1, REPORTED_STEPS + 1)
 _SAMPLE = ("chain", "draw")
 
 
@@ -39,11 +42,11 @@ def scalar_draws(record: Record, draws: FloatArray) -> dict[str, FloatArray]:
     The mixtures' other parameters are left out. Many values of them make nearly the same law.
     """
     parts, density = record.split(draws), density_curve(record)
-    weights = density.values(REPORTED)
+    weights = density.values(_EVEN)
     result = {}
     for name, parameter in record.spec.noise_parameters.items():
         if name in parts and parameter.is_log:
-            average = local_values(record, name, draws, REPORTED) @ weights / weights.sum()
+            average = local_values(record, name, draws, _EVEN) @ weights / weights.sum()
             values = parameter.to_shown(average, record.scales.y_scale)
             result[parameter.name_shown(name)] = values
     if LOG_SD in parts:
@@ -54,11 +57,12 @@ def scalar_draws(record: Record, draws: FloatArray) -> dict[str, FloatArray]:
 def parameter_group(record: Record, draws: FloatArray) -> xr.Dataset:
     """Give the quantities of interest for each of `draws`, which is chains by draws by values."""
     variables: dict[str, Any] = {}
-    coords = {"x": record.spec.support.from_unit(REPORTED)}
+    support = record.spec.support
+    coords = {"x": support.from_unit(_EVEN) if EVEN_GRID in record.options else support.reported}
     curves = {"curve": MeanCurve(record)} if record.spec.family else {}
     densities = {"density": density_curve(record)} if record.is_spline or not curves else {}
     for name, curve in (curves | densities).items():
-        values = curve.link(curve.linear(curve.columns(draws), REPORTED))
+        values = curve.link(curve.linear(curve.columns(draws), support.to_unit(coords["x"])))
         variables[name] = ((*_SAMPLE, "x"), values.T.reshape(*draws.shape[:2], -1))
     if record.data.coding:
         coords["covariate"] = np.array(record.data.coding.labels)
@@ -100,6 +104,9 @@ def build_idata(record: Record, log_likelihood: bool | None = None) -> Any:
     if record.sample_stats:
         stats = {name: (_SAMPLE, values.copy()) for name, values in record.sample_stats.items()}
         groups["sample_stats"] = _dataset(record, stats, {}).assign_attrs(record.options["sampler"])
+    if record.log_prior:
+        priors = {name: (_SAMPLE, values.copy()) for name, values in record.log_prior.items()}
+        groups["log_prior"] = _dataset(record, priors, {})
     if record.data.chunks is None:
         groups["observed_data"] = _observed(record)
         if log_likelihood is None:
@@ -112,21 +119,32 @@ def build_idata(record: Record, log_likelihood: bool | None = None) -> Any:
     return make_idata(groups)
 
 
-def predictive_idata(record: Record, kind: str, count: int, rng: np.random.Generator) -> Any:
-    """Give the `kind` ("prior" or "posterior") draws used, and a new data set from each."""
+def predictive_idata(record: Record, kind: str, count: int | None, rng: np.random.Generator) -> Any:
+    """Give the `kind` ("prior" or "posterior") draws used, and a new data set from each.
+
+    A `count` of None takes every draw. Otherwise the chains are thinned evenly, and are joined in
+    one if they cannot share it equally.
+    """
     draws = coefficient_draws(record)
-    total = draws[..., 0].size
-    chosen = np.sort(rng.choice(total, check_count("draws", count, 1), replace=count > total))
+    chains, total = len(draws), draws[..., 0].size
+    count = total if count is None else check_count("draws", count, 1)
+    chosen = (np.arange(count) * total // count).reshape(1 if count % chains else chains, -1)
     vectors = draws.reshape(total, -1)[chosen]
-    scalars = {name: values.ravel()[chosen][None] for name, values in record.scalars.items()}
-    simulated = simulate(record, vectors, scalars.get("error_sd_z", np.zeros(count)).ravel(), rng)
-    return make_idata(
-        {
-            kind: parameter_group(replace(record, scalars=scalars), vectors[None]),
-            f"{kind}_predictive": _by_row(record, {n: a[None] for n, a in simulated.items()}),
-            "observed_data": _observed(record),
-        }
-    )
+    scalars = {name: values.ravel()[chosen] for name, values in record.scalars.items()}
+    z, record = scalars.get("error_sd_z", np.zeros(count)), replace(record, scalars=scalars)
+    simulated = simulate(record, vectors.reshape(count, -1), z.ravel(), rng)
+    simulated = {name: values.reshape(*chosen.shape, -1) for name, values in simulated.items()}
+    groups = {
+        kind: parameter_group(record, vectors),
+        f"{kind}_predictive": _by_row(record, simulated),
+        "observed_data": _observed(record),
+    }
+    if kind == "posterior" and record.data.chunks is None:
+        # ArviZ looks for a variable's weights under its own name. A row is left out as a whole.
+        with one_blas_thread():
+            values = row_log_likelihood(record, vectors)
+        groups["log_likelihood"] = _by_row(record, dict.fromkeys(simulated, values))
+    return make_idata(groups)
 
 
 def diagnose(record: Record) -> dict[str, float]:

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from pmme._inputs.observations import Observations
 from pmme._model import moments
+from pmme._model.defaults import lay_cells
 from pmme._model.design import Design
 from pmme._model.estimated_sd import blend_kernels, kernels_by_error_sd
 from pmme._model.likelihood import TINY
@@ -17,9 +18,8 @@ from pmme._model.objective import batch_log_likelihood
 from pmme._model.problem import build_design, build_problem
 from pmme._model.simulation import (
     at_cells,
-    conditionals,
     draw_readings,
-    draw_response,
+    draw_rows,
     even_uniforms,
 )
 from pmme._numerics.evaluate import numeric
@@ -35,6 +35,10 @@ _blend_kernels = numeric(blend_kernels)
 _moments_given_x = numeric(moments.moments_given_x)
 
 
+def fine_grid(record: Record) -> Grid:
+    return lay_cells(record.data.sketch().measurement, record.spec.support, _CELLS)
+
+
 def fitted_design(record: Record, grid: Grid) -> Design:
     """Give the model on any grid, for the record's B-spline coefficients."""
     splines = {name: (part.basis, np.eye(part.size)) for name, part in record.parts.items()}
@@ -48,11 +52,14 @@ def row_log_likelihood(record: Record, draws: FloatArray) -> FloatArray:
     design = fitted_design(record, units.grid)._replace(constants=problem.design.constants)
     vectors = draws.reshape(-1, draws.shape[-1])
     values = np.empty((len(vectors), len(units.counts)))
-    stacks = [] if z is None else kernels_by_error_sd(units, units.slices)
-    for place, (batch, rows) in enumerate(zip(units.batches, units.slices, strict=True)):
+    # Covariates give each unit a table of its own, and those are quicker in batches.
+    apart = units.covariates and z is None
+    batches = units.batches if apart else [units.shared_batch()]
+    kernels = None if z is None else kernels_by_error_sd(units)
+    for batch, rows in zip(batches, units.slices if apart else [slice(None)], strict=True):
         for k, vector in enumerate(vectors):
             if z is not None:
-                batch = batch._replace(kernel=_blend_kernels(stacks[place], np.asarray(z.flat[k])))
+                batch = batch._replace(kernel=_blend_kernels(kernels, np.asarray(z.flat[k])))
             values[k, rows] = batch_log_likelihood(design, record.split(vector), batch)
     return problem.to_rows(values).reshape(*draws.shape[:-1], -1)
 
@@ -61,23 +68,14 @@ def simulate(
     record: Record, draws: FloatArray, error_sd_z: FloatArray, rng: np.random.Generator
 ) -> dict[str, FloatArray]:
     """Draw a new X, then W and Y, for every row and each row of `draws`."""
-    measurement, scales, grid = (
-        record.data.measurement,
-        record.scales,
-        Grid(record.spec.support, _CELLS),
-    )
+    measurement, scales, grid = record.data.measurement, record.scales, fine_grid(record)
     design, covariates = fitted_design(record, grid), scales.covariates(record.data)
-    size, replicates = measurement.readings.shape
-    w, y = np.empty((2, len(draws), size))
-    for k, coefficients in enumerate(map(record.split, draws)):
-        _, population, components = conditionals(design, coefficients, covariates)
-        own = measurement.scaled(np.exp(measurement.log_sd_error * error_sd_z[k]))
-        uniform = rng.random((size, 1 + replicates))
-        drawn, cell = draw_readings(own, design, coefficients, grid, population, uniform)
-        w[k] = drawn.w
-        if design.family:
-            y[k] = scales.y_shift + scales.y_scale * draw_response(design, components, cell, rng)
-    return {"w": w, "y": y} if design.family else {"w": w}
+    sets = [
+        draw_rows(measurement, design, record.split(vector), grid, covariates, z, rng)
+        for vector, z in zip(draws, error_sd_z, strict=True)
+    ]
+    w, *y = map(np.array, zip(*sets, strict=True))
+    return {"w": w, "y": scales.y_shift + scales.y_scale * y[0]} if y else {"w": w}
 
 
 class GivenW(NamedTuple):
@@ -96,7 +94,7 @@ def implied_readings(
     Give too the mean of Y, and of its square if the fit has it, at the X behind each.
     """
     data = data.take(np.arange(max(least, len(data.rows))) % len(data.rows))
-    grid, vectors = Grid(record.spec.support, _CELLS), record.typical
+    grid, vectors = fine_grid(record), record.typical
     measurement = data.measurement.scaled(record.error_sd_factor)
     uniform, parts = even_uniforms(len(data.rows), 1 + measurement.readings.shape[1]), []
     for vector, rows in zip(
@@ -139,7 +137,7 @@ def given_w(record: Record, w: FloatArray) -> GivenW:
 
 def _convolve(record: Record, w: FloatArray) -> FloatArray:
     """Give the density of W, alone and times each moment of Y, for an additive error."""
-    sketch, grid = record.data.sketch(300), Grid(record.spec.support, _CELLS)
+    sketch, grid = record.data.sketch(300), fine_grid(record)
     design, errors = fitted_design(record, grid), sketch.measurement
     parts = (_given_x(record, design, record.split(v), sketch) for v in record.typical)
     weighted = np.mean([[mass, *(mass * p for p in powers)] for mass, *powers in parts], axis=0)

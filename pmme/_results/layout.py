@@ -16,7 +16,7 @@ from pmme._model.measurement.shapes import CLOSED_FORMS, Shape, TabulatedShape
 from pmme._model.outcome import FAMILIES, FlexibleGaussian
 from pmme._model.problem import Spec
 from pmme._model.scales import Scales
-from pmme._results.idata import row_labels
+from pmme._results.idata import EVEN_GRID, row_labels
 from pmme._results.record import Part, Record
 from pmme._splines.basis import Basis
 from pmme._splines.grid import Support
@@ -24,7 +24,7 @@ from pmme._splines.grid import Support
 _FAMILIES = FAMILIES | {"flexible_gaussian": FlexibleGaussian()}
 _RECORD = (
     *("method", "point", "converged", "dof", "uncertainty", "covariance"),
-    *("options", "details", "scalars", "sample_stats", "log_scores"),
+    *("options", "details", "scalars", "sample_stats", "log_prior", "log_scores"),
 )
 _DATA = ("w_name", "y", "y_name", "y_event", "covariates", "missing", "set_aside")
 _SPEC = ("knots", "degree", "smoothing", "noise_sd")
@@ -138,7 +138,8 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
         "count": {"array": errors["count"]},
         "bias": errors["bias"],
     }
-    return saved | {"data": data, "measurement": {"measurement": measurement}}
+    fit = saved["fit"] | {"options": saved["fit"]["options"] | {EVEN_GRID: True}}
+    return saved | {"fit": fit, "data": data, "measurement": {"measurement": measurement}}
 
 
 def _positions_in(every: Any, some: Any) -> Any:

@@ -57,6 +57,8 @@ class Record:
     #: Other posterior variables and the sampler's statistics, chains by draws.
     scalars: dict[str, FloatArray] = field(default_factory=dict)
     sample_stats: dict[str, Any] = field(default_factory=dict)
+    #: The log prior density of each of the sampler's variables, chains by draws.
+    log_prior: dict[str, FloatArray] = field(default_factory=dict)
     #: A loaded frequentist fit's leave-one-out log score for each row.
     log_scores: FloatArray | None = None
 

@@ -1,4 +1,4 @@
-"""The support of X, and the equal cells that it is cut into."""
+"""The support of X, and the cells that it is cut into."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from pmme._types import FloatArray, IntArray
 
-#: Where, on the unit scale, `idata` reports the curve and the density.
-REPORTED = np.linspace(0, 1, 41)
+#: `idata` reports the curve and the density at about this many steps, each a round number.
+REPORTED_STEPS, _ROUND = 40, np.array([1, 2, 2.5, 5, 10])
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,16 @@ class Support:
     def from_unit(self, x: FloatArray) -> FloatArray:
         return self.lower + self.width * x
 
+    @property
+    def reported(self) -> FloatArray:
+        """The multiples of a round step that lie in the support."""
+        power = int(np.floor(np.log10(self.width / REPORTED_STEPS)))
+        steps = _ROUND * 10.0**power
+        step = steps[np.abs(np.log(steps * REPORTED_STEPS / self.width)).argmin()]
+        multiples = np.arange(np.floor(self.lower / step), np.ceil(self.upper / step) + 1)
+        x = np.round(multiples * step, 1 - power) + 0.0
+        return x[(x >= self.lower) & (x <= self.upper)]
+
     def __str__(self) -> str:
         return f"({self.lower:.6g}, {self.upper:.6g})"
 
@@ -36,22 +46,40 @@ def cell_centres(count: int) -> FloatArray:
 
 
 class Grid(NamedTuple):
-    """The cells, in the user's units."""
+    """The cells, in the user's units. They are equal unless `layout` has their edges on [0, 1]."""
 
     support: Support
     size: int
+    layout: FloatArray | None = None
+
+    @property
+    def unit_edges(self) -> FloatArray:
+        return np.linspace(0, 1, self.size + 1) if self.layout is None else self.layout
+
+    @property
+    def unit_centres(self) -> FloatArray:
+        return (
+            cell_centres(self.size)
+            if self.layout is None
+            else (self.layout[1:] + self.layout[:-1]) / 2
+        )
 
     @property
     def step(self) -> float:
+        """The mean width of a cell."""
         return self.support.width / self.size
 
     @property
     def centres(self) -> FloatArray:
-        return self.support.from_unit(cell_centres(self.size))
+        return self.support.from_unit(self.unit_centres)
 
     @property
     def edges(self) -> FloatArray:
-        return self.support.from_unit(np.linspace(0, 1, self.size + 1))
+        return self.support.from_unit(self.unit_edges)
+
+    @property
+    def widths(self) -> FloatArray:
+        return self.support.width * np.diff(self.unit_edges)
 
     def cell_of(self, x: FloatArray) -> IntArray:
-        return np.clip(self.support.to_unit(x) * self.size, 0, self.size - 1).astype(int)
+        return np.searchsorted(self.edges[1:-1], x, side="right")

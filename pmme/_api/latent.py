@@ -1,0 +1,203 @@
+"""A covariate that is measured with error, for a user's own PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.util import check_dist_not_registered
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from pmme._api import verdicts
+from pmme._api.models import DensityModel
+from pmme._api.splines import Splines
+from pmme._bayesian.model import add_parameters, check_priors, split, whole_batch
+from pmme._bayesian.native import add_curves, add_observed
+from pmme._bayesian.summed import normalise_cells, summed, weigh
+from pmme._messages import warn
+from pmme._model.likelihood import TINY, posterior
+from pmme._model.problem import Problem, build_problem
+from pmme._model.simulation import draw_cells
+from pmme._numerics.resampling import make_rng
+from pmme._results.idata import row_labels
+from pmme._types import Seed, Tensor
+
+#: A normal whose sd is half a cell, the least that the cells' centres can sum, has about this much
+#: of its mass in the likeliest cell.
+_TOO_SHARP = 0.75
+
+
+class Latent:
+    """The true X behind noisy readings, in the open PyMC model, with no parameter for each row.
+
+    It adds the spline density of X and any parameters of the error, with names that start with
+    `name`, and observes the readings. Write a likelihood in terms of `grid`, and pass it to
+    `observe`.
+
+    Parameters
+    ----------
+    name : str
+    w, error, data, support, knots, degree, smoothing, priors, exact, limits
+        As for `DensityModel`. Every row needs a reading.
+
+    Attributes
+    ----------
+    grid : TensorVariable
+        The values that X is summed over, with the shape (cells, 1), to broadcast against rows.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with pm.Model():
+            x = pmme.Latent("x", ["day1", "day2"], data=table)
+            top, half, sigma = (pm.HalfNormal(name, 5) for name in ("top", "half", "sigma"))
+            mean = top * x.grid / (half + x.grid)
+            x.observe("y", pm.Normal.dist(mean, sigma), observed=table.y)
+            idata = pm.sample()
+        x.recover(idata)
+    """
+
+    def __init__(
+        self,
+        name: str,
+        w: Any,
+        *,
+        error: Any = None,
+        data: Any = None,
+        support: tuple[float | None, float | None] | None = None,
+        knots: Any = None,
+        degree: int = 3,
+        smoothing: float | str = "auto",
+        priors: Mapping[str, Any] | None = None,
+        exact: Any = None,
+        limits: tuple[Any, Any] | None = None,
+    ) -> None:
+        if not isinstance(name, str):
+            raise TypeError(f'`Latent` takes a name first, as in `Latent("x", w)`, not {name!r}.')
+        self.name, self._model = name, pm.modelcontext(None)
+        spline = {"knots": knots, "degree": degree, "smoothing": smoothing}
+        given = {"error": error, "data": data, "exact": exact, "limits": limits}
+        density = DensityModel(w, support=support, **spline, **given)
+        self._data = rows = density._data
+        if rows.chunks or rows.missing or rows.set_aside:
+            raise ValueError(
+                "`Latent` must keep every row, in memory, to line up with your other columns. Drop "
+                "the rows that have no reading, and give a `support` that reaches the rest."
+            )
+        verdicts.warn_if_weak(rows)
+        problem = build_problem(density._spec, rows, binned=False)
+        self._cells = cells = problem.units.grid
+        self._shape = cells.size, rows.size
+        self.grid = pt.constant(cells.centres[:, None], name=f"{name}_grid")
+        self.grid.tag.latent = name
+        self._model.add_coord(f"{name}_row", np.arange(rows.size))
+        if rows.measurement.assigned:
+            if priors or knots is not None or (degree, smoothing) != (3, "auto"):
+                raise ValueError(
+                    "`Berkson` gives the law of X, so there is no spline for `knots`, `degree`, "
+                    "`smoothing` or `priors` to shape."
+                )
+            kernel = rows.measurement.pinned_kernel(cells).values * cells.widths + TINY
+            self._log_weights = pt.constant(np.log(kernel.T / kernel.sum(axis=1)))
+        else:
+            self._log_weights = self._add_readings(problem, check_priors(problem, priors))
+
+    def _add_readings(self, problem: Problem, priors: dict[str, Tensor]) -> Tensor:
+        """Give the log probability of each cell, given each row's readings."""
+        mode, prefix, units = Splines(problem).mode, f"{self.name}_", problem.units
+        vector, z = add_parameters(problem, mode, priors, prefix)
+        add_observed(problem, vector, z, prefix)
+        add_curves(problem, mode, vector, z, prefix)
+        chances = posterior(problem.design, split(problem, vector), whole_batch(units, z))
+        assert units.shares is not None
+        return pt.log(chances + TINY)[sparse.csr_array(units.shares()).indices].T
+
+    def observe(self, name: str, dist: Tensor, *, observed: Any) -> Tensor:
+        """Add an observed variable whose law depends on X, and sum X out.
+
+        Its log density and its draws are given the row's readings, and given any variables
+        observed before it, with which it shares the row's X.
+
+        Parameters
+        ----------
+        name : str
+        dist : TensorVariable
+            A distribution of one number, made with `.dist`, whose parameters broadcast to
+            (cells, rows).
+        observed : array
+            One value for each row, in the order of the readings.
+        """
+        self._check_dist(dist)
+        values = self._check_observed(observed, dist.dtype)
+        variable = summed(self._log_weights, dist, self._shape)
+        variable = self._model.register_rv(variable, name, observed=values, dims=f"{self.name}_row")
+        self._log_weights = normalise_cells(weigh(self._log_weights, dist, variable))
+        return variable
+
+    def _check_dist(self, dist: Any) -> None:
+        if getattr(getattr(getattr(dist, "owner", None), "op", None), "ndim_supp", None) != 0:
+            raise TypeError(
+                "`dist` must be a PyMC distribution of one number, made with `.dist`, such as "
+                f"`pm.Normal.dist(mean, sigma)`, not {dist!r}."
+            )
+        check_dist_not_registered(dist, self._model)
+        lengths = zip(dist.type.shape[::-1], self._shape[::-1], strict=False)
+        if dist.ndim > 2 or any(own not in (None, 1, length) for own, length in lengths):
+            raise ValueError(
+                f"`dist` has the shape {dist.type.shape}, which does not broadcast to {self._shape}"
+                ", the cells by the rows. Give each column one value for each row."
+            )
+        if others := {getattr(v.tag, "latent", self.name) for v in ancestors([dist])} - {self.name}:
+            raise ValueError(
+                f"`dist` uses the grid of {sorted(others)}, but only {self.name!r} would be summed "
+                "out. Give the other covariate a variable for each row, such as `pmme.LogSpline`."
+            )
+
+    def _check_observed(self, observed: Any, dtype: str) -> Any:
+        values = np.asarray(observed, float)
+        if values.shape != self._shape[1:] or not np.isfinite(values).all():
+            raise ValueError(
+                f"`observed` must have a finite number for each of the {self._shape[1]} rows. Drop "
+                "the rows that lack one from the table, before making the `Latent`."
+            )
+        labels = observed.index if isinstance(observed, pd.Series) else self._data.rows
+        if not labels.equals(self._data.rows) and labels.isin(self._data.rows).all():
+            raise ValueError("`observed` has the rows of the readings in another order. Sort it.")
+        if np.dtype(dtype).kind != "f" and (values != values.round()).any():
+            raise ValueError("`dist` is discrete, so `observed` must be whole numbers.")
+        return values.astype(dtype)
+
+    def recover(self, idata: Any, *, random_seed: Seed = None) -> xr.DataArray:
+        """Draw each row's X, given its readings and all that was observed, for each draw in `idata`.
+
+        Returns
+        -------
+        DataArray
+            With the dimensions `chain`, `draw` and `row`, which has the table's own labels.
+        """
+        model, cells, rng = self._model, self._cells, make_rng(random_seed)
+        draws = [idata.posterior[rv.name].transpose("chain", "draw", ...) for rv in model.free_RVs]
+        arrays, observed = [d.to_numpy() for d in draws], model.observed_RVs
+        data = [model.rvs_to_values[rv].eval() for rv in observed]
+        options = {"point_fn": False, "on_unused_input": "ignore"}
+        weights = pt.exp(self._log_weights.T)
+        chances_at = model.compile_fn(weights, inputs=[*model.free_RVs, *observed], **options)
+        x, sharpest = np.empty((*arrays[0].shape[:2], self._shape[1])), []
+        for k in np.ndindex(x.shape[:2]):
+            chances = chances_at(*(array[k] for array in arrays), *data)
+            cell, through = draw_cells(chances, rng.random(len(chances)))
+            x[k] = self._data.measurement.pin(cells.edges[cell] + through * cells.widths[cell])
+            sharpest.append(np.mean(self._data.measurement.pin(chances.max(axis=1), 0.0)))
+        if np.mean(sharpest) > _TOO_SHARP:
+            warn(
+                f"The data place {self.name!r} more precisely than its cells do, so the fit may "
+                "overstate the noise. Narrow `support`, or give X a variable for each row with "
+                "`pmme.LogSpline`."
+            )
+        coords = {d: draws[0][d] for d in ("chain", "draw")} | {"row": row_labels(self._data.rows)}
+        return xr.DataArray(x, coords, ("chain", "draw", "row"), self.name)

@@ -1,0 +1,133 @@
+"""The PyMC model as users see it: with an observed variable, and curves in their own units."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
+from scipy import sparse
+
+from pmme._bayesian.model import add_parameters, split, unit_log_likelihood
+from pmme._frequentist.mode import Mode
+from pmme._model.design import local_parameters
+from pmme._model.problem import Problem
+from pmme._model.simulation import conditionals, draw_rows
+from pmme._numerics.logs import log_normalise
+from pmme._types import FloatArray, Tensor
+
+#: An observed variable costs a step for each row. Beyond this many, that would be most of the work.
+_MOST_ROWS = 100_000
+#: The share of X at each end that the average of a learned error sd leaves out, as `idata` does.
+_ENDS = 0.0025
+_SAME_DATA = CheckAndRaise(
+    ValueError,
+    "The log density is tabulated for the data that the model was built with. For other data, "
+    "build a new `DensityModel`, `RegressionModel` or `Latent`.",
+)
+
+
+def build_native_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) -> pm.Model:
+    # `model=None` keeps it out of any model context that the user has open.
+    with pm.Model(model=None) as model:
+        vector, z = add_parameters(problem, mode, priors)
+        if problem.data.chunks or problem.data.size > _MOST_ROWS:
+            pm.Potential(
+                "data", pt.dot(problem.units.counts, unit_log_likelihood(problem, vector, z))
+            )
+        else:
+            add_observed(problem, vector, z)
+        add_curves(problem, mode, vector, z)
+    return model
+
+
+def add_observed(problem: Problem, vector: Tensor, z: Tensor, prefix: str = "") -> None:
+    """Add each row's w, or its w and y. With replicates w is their mean, as it is in `idata`."""
+    model, data, scales = pm.modelcontext(None), problem.data, problem.scales
+    model.add_coord(row := f"{prefix}row", np.arange(data.size))
+    name, fitted, dims, core = "w", data.w, [row], "()"
+    if data.y is not None:
+        model.add_coord("column", ["w", "y"])
+        name, fitted, dims, core = "w_y", np.column_stack([data.w, data.y]), [row, "column"], "(k)"
+    known = np.zeros((data.size, 1)) if data.covariates is None else data.covariates
+    covariates = pt.as_tensor(known)
+    if data.coding:
+        model.add_coord("covariate", data.coding.labels)
+        covariates = pm.Data("covariates", known, dims=(row, "covariate"))
+
+    def logp(value: Tensor, vector: Tensor, shift: Tensor, covariates: Tensor, _: Tensor) -> Tensor:
+        shift = None if z is None else shift.ravel()[0]
+        values = _to_rows(problem, unit_log_likelihood(problem, vector.ravel(), shift))
+        return _SAME_DATA(values, pt.eq(value, fitted).all(), pt.eq(covariates, known).all())
+
+    def random(vector: Any, shift: Any, covariates: Any, _: Any, rng: Any, size: Any) -> FloatArray:
+        rows = replace(data, covariates=covariates) if data.coding else data
+        # The data were blurred by binning, and new ones are not.
+        design = problem.design._replace(
+            constants=problem.design.constants | {"blur": np.zeros(())}
+        )
+        coefficients = problem.prior.split(vector.reshape(-1, vector.shape[-1])[0])
+        grid, terms = problem.units.grid, scales.covariates(rows)
+        w, *y = draw_rows(data.measurement, design, coefficients, grid, terms, shift.flat[0], rng)
+        return np.column_stack([w, scales.y_shift + scales.y_scale * y[0]]) if y else w
+
+    pm.CustomDist(
+        prefix + name,
+        *(vector, 0.0 if z is None else z, covariates, fitted),
+        logp=logp,
+        random=random,
+        signature=f"(p),(),(c),{core}->{core}",
+        class_name="SummedOverX",
+        observed=pm.Data(f"{prefix}data", fitted, dims=dims),
+        dims=dims,
+    )
+
+
+def _to_rows(problem: Problem, values: Tensor) -> Tensor:
+    """Do `Problem.to_rows` in the graph. Each row has shares in a few units."""
+    assert problem.units.shares is not None
+    shares = sparse.csr_array(problem.units.shares())
+    lengths = np.diff(shares.indptr)
+    used = np.arange(lengths.max()) < lengths[:, None]
+    units, weights = np.zeros(used.shape, int), np.zeros(used.shape)
+    units[used], weights[used] = shares.indices, shares.data
+    offsets = problem.to_rows(np.zeros(len(problem.units.counts)))
+    return (values[units.ravel()].reshape(units.shape) * weights).sum(axis=1) + offsets
+
+
+def add_curves(problem: Problem, mode: Mode, vector: Tensor, z: Tensor, prefix: str = "") -> None:
+    """Add the density, any curve, and any error sd that is not known."""
+    coefficients, grid, errors = (
+        split(problem, vector),
+        problem.units.grid,
+        problem.data.measurement,
+    )
+    reported = grid.support.to_unit(grid.support.reported)
+    pm.modelcontext(None).add_coord(
+        dim := f"{prefix}grid" if prefix else "x", grid.support.reported
+    )
+
+    def spline(name: str, x: FloatArray) -> Tensor:
+        block = problem.prior.blocks[name]
+        assert block.basis is not None
+        return pt.dot(block.basis.design(x) @ block.columns, coefficients[name])
+
+    # The grid is normalised along with the centres, but carries no weight itself.
+    weights = np.concatenate([np.full(len(reported), -np.inf), np.log(grid.widths)])
+    logs = log_normalise(spline("density", np.concatenate([reported, grid.unit_centres])), weights)
+    pm.Deterministic(f"{prefix}density", pt.exp(logs[: len(reported)]), dims=dim)
+    if (family := problem.spec.family) is not None:
+        eta = problem.scales.y_shift + problem.scales.y_scale * spline("curve", reported)
+        pm.Deterministic("curve", family.mean(eta), dims=dim)
+
+    if z is not None:
+        sd = errors.sd_at(errors.estimate.mean()) * pt.exp(errors.log_sd_error * z)
+        pm.Deterministic(f"{prefix}error_sd", sd)
+    elif "error_log_sd" in coefficients:
+        terms = problem.scales.covariates(problem.data.sketch())
+        mass = conditionals(problem.design, mode.prior.split(mode.point), terms)[1].mean(axis=0)
+        mass = np.diff(np.clip(np.cumsum(mass), _ENDS, 1 - _ENDS), prepend=_ENDS)
+        variance = pt.exp(2 * local_parameters(problem.design, coefficients)["error_log_sd"])
+        sd = errors.law_unit * pt.sqrt((variance * (mass / mass.sum())).sum())
+        pm.Deterministic(f"{prefix}error_sd", sd)

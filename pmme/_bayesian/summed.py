@@ -1,0 +1,44 @@
+"""Any PyMC distribution, with X summed out over its cells."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+
+from pmme._numerics.logs import log_normalise
+from pmme._types import Tensor
+
+
+class SummedRV(SymbolicRandomVariable):
+    """Each row takes the value of `dist` in one cell. Both inputs are cells by rows."""
+
+    name = "summed_over_x"
+    extended_signature = "[rng],(c),(c)->[rng],()"
+    _print_name = ("SummedOverX", "\\operatorname{SummedOverX}")
+
+
+def summed(log_weights: Tensor, dist: Tensor, shape: tuple[int, int]) -> Tensor:
+    rng, dist = normalize_rng_param(None), change_dist_size(dist, shape)
+    weights, values = log_weights.type(), dist.type()
+    next_rng, cell = pm.Categorical.dist(logit_p=weights.T, rng=rng).owner.outputs
+    outputs = [next_rng, values[cell, np.arange(shape[1])]]
+    return SummedRV(inputs=[rng, weights, values], outputs=outputs)(rng, log_weights, dist)
+
+
+def weigh(log_weights: Tensor, dist: Tensor, value: Tensor) -> Tensor:
+    """Give the log probability of each cell and each row's value together."""
+    return log_weights + pm.logp(dist, value[None, :], warn_rvs=False)
+
+
+def normalise_cells(joint: Tensor) -> Tensor:
+    return log_normalise(joint.T).T
+
+
+@_logprob.register(SummedRV)
+def _summed_logp(op: SummedRV, values: Any, rng: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    return pt.logsumexp(weigh(*inputs, *values), axis=0)
