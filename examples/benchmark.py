@@ -129,34 +129,31 @@ def latent_model(w, y):
 
 
 def sampling():
-    """Count the smallest bulk ESS of the curve, over the time for tuning and drawing."""
+    """Count the curve's smallest bulk ESS, over the CPU time with and without setting up."""
 
-    def rate(idata, seconds, start):
+    def rate(sample, model):
+        start, wall = time.process_time(), time.perf_counter()
+        idata = sample(model)
+        seconds, wall = time.process_time() - start, time.perf_counter() - wall
+        # The samplers report wall time, which a busy machine stretches.
+        drawing = (idata.sample_stats.attrs | idata.posterior.attrs)["sampling_time"] * seconds / wall
         ess = float(az.ess(idata.posterior["curve"].to_dataset())["curve"].min())
-        return (
-            f"{ess / seconds:.3g} a second; {time.perf_counter() - start - seconds:.0f} s to set up"
-        )
+        return f"{ess / drawing:.3g} a second; {ess / seconds:.3g} with {seconds - drawing:.0f} s to set up"
+
+    def explicit(model):
+        return pm.sample(model=model, nuts_sampler="nutpie", var_names=["curve"], **options)
+
+    def summed(model):
+        return model.sample(idata_kwargs={"log_likelihood": False}, **options).idata
 
     for n, draws in [(2000, 1000), (50_000, 400)]:
         w, y = data(n)
-        options = {
-            "draws": draws,
-            "tune": draws // 2,
-            "chains": 1,
-            "random_seed": 0,
-            "progressbar": False,
-        }
-        start, model = time.perf_counter(), latent_model(w, y)
-        idata = pm.sample(model=model, nuts_sampler="nutpie", var_names=["curve"], **options)
-        yield f"Latent X, n = {n:,}", rate(idata, idata.posterior.attrs["sampling_time"], start)
+        options = {"draws": draws, "tune": draws // 2, "chains": 1}
+        options |= {"random_seed": 0, "progressbar": False}
         for label, noise in [("default", "auto"), ("normal noise", pmme.Normal())]:
-            start, model = (
-                time.perf_counter(),
-                pmme.RegressionModel(w, y, error=SD, support=(0, 1), noise=noise),
-            )
-            idata = model.sample(idata_kwargs={"log_likelihood": False}, **options).idata
-            seconds = idata.sample_stats.attrs["sampling_time"]
-            yield f"`sample()`, {label}, n = {n:,}", rate(idata, seconds, start)
+            model = pmme.RegressionModel(w, y, error=SD, support=(0, 1), noise=noise)
+            yield f"`sample()`, {label}, n = {n:,}", rate(summed, model)
+        yield f"Latent X, n = {n:,}", rate(explicit, latent_model(w, y))
 
 
 if __name__ == "__main__":

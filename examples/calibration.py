@@ -19,42 +19,48 @@ from pmme._api.splines import Splines
 from pmme._bayesian.model import build_pymc_model
 from pmme._bayesian.sampling import posterior_runs, sample_prior
 from pmme._frequentist.mode import climb
-from pmme._model.problem import build_problem
-from pmme._model.units import row_cells
+from pmme._model.binning import bin_units
 from pmme._results import implied
 from pmme._results.idata import parameter_group
 
 DESIGN, ROWS = "II(a)", 200
-SAMPLER = {"draws": 300, "tune": 300, "chains": 1, "target_accept": 0.9, "progressbar": False}
+SAMPLER = {"draws": 200, "tune": 150, "chains": 1, "target_accept": 0.9, "progressbar": False}
 
 
 def quantities(splines, draws):
     """Give the density or the curve at three points, and its roughness, for each draw."""
-    record, name = splines.record_draws(draws), splines.problem.target
+    record, name = splines.record_draws(draws), splines.problem.spec.target
     group = parameter_group(record, record.draws).isel(chain=0)
-    table = {f"{name} at {x}": group[name].sel(x=x, method="nearest") for x in (0.25, 0.5, 0.75)}
+    table = {f"{name} at {x}": group[name].sel(x=x) for x in (0.25, 0.5, 0.75)}
     return pd.DataFrame(table | {f"{name} roughness": group[f"{name}_roughness"]})
 
 
-def trial(splines, seed):
+def trial(splines, truth, seed):
+    """The sampler is told nothing of the truth: it starts from the mode for the new data."""
     rng, pilot = np.random.default_rng(seed), splines.problem
-    truth = sample_prior(pilot, build_pymc_model(pilot, splines.mode, {}), 2, rng)
-    record = splines.record_draws(truth)
-    drawn = implied.simulate(record, record.draws[0], np.zeros(2), rng)
-    data = replace(pilot.data, **{name: values[0] for name, values in drawn.items()})
-    problem = replace(pilot, data=data, cells=row_cells(data, pilot.scales, pilot.cells.nodes))
+    vector = splines.record_draws(truth).draws[0, [seed]]
+    drawn = {n: v[0] for n, v in implied.simulate(splines.record_draws(truth), vector, [0], rng).items()}
+    measurement = replace(pilot.data.measurement, readings=drawn["w"][:, None])
+    data = replace(pilot.data, measurement=measurement, y=drawn.get("y"))
+    units = bin_units(data, pilot.scales, pilot.units.grid, continuous="y" in drawn)
+    problem, prior = replace(pilot, data=data).with_units(units), splines.mode.prior
 
-    mode = climb(problem, splines.mode.prior, truth.coefficients[0, 0])
+    # The roughnesses place the sampler's coordinates. The decays are part of the prior, and stay.
+    sampled = [name for name in ("density", "curve") if name in prior.blocks]
+    blocks = {n: replace(prior.blocks[n], decays=np.array([prior.blocks[n].decay])) for n in sampled}
+    mode = climb(problem, prior.updated(blocks), prior.mean, adapt=sampled)
     model = build_pymc_model(problem, mode, {})
-    draws = next(posterior_runs(problem, mode, model, random_seed=rng, **SAMPLER))
-    below = quantities(splines, draws) < quantities(splines, truth).iloc[0]
-    return (below.sum() + 0.5) / (len(below) + 1)
+    draws = next(posterior_runs(problem, model, random_seed=rng, **SAMPLER))
+    below = quantities(splines, draws) < quantities(splines, truth).iloc[seed]
+    return (below.sum() + rng.random()) / (len(below) + 1)
 
 
 def calibrate(target, trials, jobs):
-    pilot = build_model(simulate(target, DESIGN, ROWS, np.random.default_rng(0)), DESIGN)
-    splines = Splines(build_problem(pilot._spec, pilot._data, binned=False))
-    tasks = (delayed(trial)(splines, seed) for seed in range(trials))
+    rng = np.random.default_rng(0)
+    pilot = build_model(simulate(target, DESIGN, ROWS, rng), DESIGN)
+    splines = Splines(pilot._splines.problem)
+    truth = sample_prior(splines.problem, pilot._sampler_model, trials, rng)
+    tasks = (delayed(trial)(splines, truth, seed) for seed in range(trials))
     ranks = pd.DataFrame(tqdm(Parallel(jobs, return_as="generator")(tasks), total=trials))
     return pd.DataFrame(
         {
@@ -68,7 +74,7 @@ def calibrate(target, trials, jobs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("target", choices=["density", "mean"])
-    parser.add_argument("--trials", type=int, default=40)
+    parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     print(calibrate(options.target, options.trials, options.jobs).round(2))

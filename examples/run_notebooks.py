@@ -8,21 +8,24 @@ from nbclient import NotebookClient
 
 NOTEBOOKS = sorted(Path(__file__).with_name("notebooks").glob("*.ipynb"))
 
-#: Run before a notebook, this has each model take a few short steps, once and with no compilation.
-#: LOO needs 25 draws to be left after pmme's heaviest thinning.
+#: Run before a notebook, this has each model take a few short steps, with no compilation.
+#: LOO needs 25 draws.
 REDUCED = """
 import pymc
+import pytensor
+from pmme._bayesian.interpreted import Interpreted
 
-def briefly(*_, model=None, var_names=None, sample=pymc.sample, runs={}, **options):
-    if model not in runs:
-        runs[model] = sample(
-            70, tune=0, chains=2, cores=1, random_seed=0, progressbar=False, model=model,
-            var_names=var_names, nuts_sampler="pymc", init="adapt_diag", max_treedepth=1,
-            compile_kwargs={"mode": "FAST_COMPILE"},
-        )
-    return runs[model]
+def briefly(*_, sample=pymc.sample, **options):
+    return sample(
+        4, tune=0, chains=2, cores=1, random_seed=0, progressbar=False, nuts_sampler="pymc",
+        init="adapt_diag", max_treedepth=1, compute_convergence_checks=False,
+    )
 
-pymc.sample = briefly
+def interpret_briefly(self, sample=Interpreted.sample, **options):
+    return sample(self, draws=70, tune=20, chains=2, maxdepth=2, random_seed=0, progressbar=False)
+
+pymc.sample, Interpreted.sample = briefly, interpret_briefly
+pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
 """
 
 

@@ -28,11 +28,11 @@ def find_map():
     """Run `pm.find_MAP` without a compiler, from 0 rather than from pmme's own mode."""
 
     def run(model):
-        model.set_initval(model["coefficients"], np.zeros(len(model.coords["coefficient"])))
+        start = {"coefficients": np.zeros(len(model.coords["coefficient"]))}
         # PyMC 6 is about to change what it returns by default.
         with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
-            return pm.find_MAP(model=model, progressbar=False)
+            return pm.find_MAP(start, model=model, progressbar=False)
 
     return run
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.util import check_dist_not_registered
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
@@ -134,7 +135,8 @@ class Latent:
         """
         self._check_dist(dist)
         values = self._check_observed(observed, dist.dtype)
-        variable = summed(self._log_weights, dist, self._shape)
+        dist = change_dist_size(dist, self._shape)
+        variable = summed(self._log_weights, dist, len(values))
         variable = self._model.register_rv(variable, name, observed=values, dims=f"{self.name}_row")
         self._log_weights = normalise_cells(weigh(self._log_weights, dist, variable))
         return variable

@@ -6,11 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 
-from pmme._numerics.logs import log_normalise
+from pmme._numerics.logs import log_normalise, peak
 from pmme._types import Tensor
 
 
@@ -22,11 +21,10 @@ class SummedRV(SymbolicRandomVariable):
     _print_name = ("SummedOverX", "\\operatorname{SummedOverX}")
 
 
-def summed(log_weights: Tensor, dist: Tensor, shape: tuple[int, int]) -> Tensor:
-    rng, dist = normalize_rng_param(None), change_dist_size(dist, shape)
-    weights, values = log_weights.type(), dist.type()
+def summed(log_weights: Tensor, dist: Tensor, rows: int) -> Tensor:
+    rng, weights, values = normalize_rng_param(None), log_weights.type(), dist.type()
     next_rng, cell = pm.Categorical.dist(logit_p=weights.T, rng=rng).owner.outputs
-    outputs = [next_rng, values[cell, np.arange(shape[1])]]
+    outputs = [next_rng, values[cell, np.arange(rows)]]
     return SummedRV(inputs=[rng, weights, values], outputs=outputs)(rng, log_weights, dist)
 
 
@@ -41,4 +39,8 @@ def normalise_cells(joint: Tensor) -> Tensor:
 
 @_logprob.register(SummedRV)
 def _summed_logp(op: SummedRV, values: Any, rng: Any, *inputs: Tensor, **_: Any) -> Tensor:
-    return pt.logsumexp(weigh(*inputs, *values), axis=0)
+    log_weights, dist = inputs
+    joint = weigh(log_weights, dist, values[0]).T
+    # A value that no cell allows must come out as minus infinity, and not as NaN.
+    top = pt.maximum(peak(joint), np.finfo(float).min)
+    return pt.log(pt.exp(joint - top).sum(axis=1)) + top[:, 0]

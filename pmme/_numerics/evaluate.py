@@ -204,7 +204,11 @@ def _elementwise(node: Apply) -> Callable[..., Any] | None:
     if not (spec := getattr(scalar, "nfunc_spec", None)):
         return None
     module, _, name = spec[0].rpartition(".")
-    return getattr(import_module(module or "numpy"), name)
+    function = getattr(import_module(module or "numpy"), name)
+    if function in (np.maximum, np.minimum):
+        # These refuse a place for the result as a third argument, and PyTensor's may have three.
+        return lambda *terms: functools.reduce(function, terms)
+    return function
 
 
 class _SumBy(Op):

@@ -5,6 +5,7 @@ import importlib.metadata
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 import xarray as xr
 
 import pmme
+from pmme._bayesian.interpreted import Interpreted
 from pmme._bayesian.interrupts import sample_until_interrupted
 from pmme._bayesian.sampler_options import read_options
 
@@ -36,8 +38,12 @@ def tiny():
 
 
 def run(model, **options):
-    arguments = read_options(SHORT | QUIET | {"quiet": True} | options).arguments()
-    return sample_until_interrupted(model, arguments, 4)
+    chosen = read_options(SHORT | QUIET | {"quiet": True} | options)
+    if chosen.interpreted:
+        sample, arguments = Interpreted(model).sample, chosen.direct_arguments()
+    else:
+        sample, arguments = partial(pm.sample, model=model), chosen.arguments()
+    return sample_until_interrupted(sample, ["a"], arguments, 4)
 
 
 @pytest.mark.parametrize(("sampler", "depth"), [("nutpie", "depth"), ("pymc", "tree_depth")])
@@ -97,6 +103,11 @@ def test_what_nutpie_would_ignore_goes_to_pymcs_own_sampler(given):
         read_options(given | {"nuts_sampler": "nutpie"})
 
 
+def test_only_an_argument_of_pm_sample_asks_for_compilation():
+    assert read_options(SHORT | {"max_treedepth": 5}).interpreted
+    assert not read_options(SHORT | {"blas_cores": 1}).interpreted
+
+
 def test_an_old_nutpie_is_passed_over(monkeypatch):
     monkeypatch.setattr(importlib.metadata, "version", lambda _: "0.16.0")
     with pytest.warns(UserWarning, match="Upgrade nutpie"):
@@ -128,7 +139,7 @@ def model(table):
 
 @pytest.fixture
 def script(model, monkeypatch):
-    """Stand in for `pm.sample`. Each run is (diverges, where an interrupt cuts each chain)."""
+    """Stand in for the samplers. Each run is (diverges, where an interrupt cuts each chain)."""
 
     def install(*runs):
         def sample(draws, chains, **options):
@@ -147,6 +158,7 @@ def script(model, monkeypatch):
 
         calls = []
         monkeypatch.setattr(pm, "sample", sample)
+        monkeypatch.setattr(Interpreted, "sample", staticmethod(sample))
         return calls
 
     return install

@@ -1,4 +1,4 @@
-"""Compiling a sampler takes about a minute, so a few posteriors each serve several tests."""
+"""A few posteriors each serve several tests."""
 
 from types import SimpleNamespace
 
@@ -13,9 +13,11 @@ from scipy import optimize, stats
 from simulate import GRID, confounded_data, rms, sine, standard_errors
 
 import pmme
+from pmme._bayesian.interpreted import Interpreted
 from pmme._bayesian.sampling import sample_prior
 from pmme._model.objective import unit_log_likelihood
 from pmme._numerics.evaluate import link
+from pmme._splines.grid import Support
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -47,11 +49,36 @@ def test_arviz_and_compare_take_it_as_it_is(posterior, regression_fit):
     assert len(az.compare({"bayes": posterior.idata, "fit": regression_fit.idata})) == 2
     assert az.plot_trace(posterior.idata, var_names=["noise_sd", "curve_roughness"]) is not None
     # Two routes to one quantity: importance sampling, and the influence function.
-    scores = pmme.compare([posterior, regression_fit]).log_score
+    table = pmme.compare([posterior, regression_fit])
+    scores, worst = table.log_score, az.loo(posterior.idata, pointwise=True).pareto_k.max()
+    assert_allclose(table.pareto_k, [worst, np.nan])
     assert scores["bayes"] == pytest.approx(scores["semiparametric"], abs=3)
     assert len(posterior.plot_check()) == 2
     with pytest.raises(ValueError, match="has its posterior"):
         posterior.bootstrap()
+
+
+def test_loo_pit_is_uniform_for_the_true_model(posterior):
+    drawn = posterior.sample_posterior_predictive(400, random_seed=0)
+    assert drawn.posterior_predictive["y"].shape == (4, 100, 600)
+    old = az.__version__.startswith("0.")
+    pit = az.loo_pit(drawn, y="y") if old else az.loo_pit(drawn, var_names="y")["y"]
+    assert stats.kstest(np.asarray(pit), "uniform").pvalue > 0.01
+
+
+def test_the_log_prior_is_there_for_sensitivity(posterior, regression):
+    idata, scale = posterior.idata, regression._splines.mode.prior.blocks["curve"].scale
+    roughness = idata.posterior["curve_roughness"]
+    expected = np.log(2) + stats.t.logpdf(roughness, 2, scale=scale)
+    assert_allclose(idata.log_prior["curve_roughness"], expected)
+
+
+@pytest.mark.parametrize("ends", [(8.495, 876.4), (-0.0312, 0.0171), (1e6 + 0.3, 1e6 + 9)])
+def test_the_reported_grid_is_round(ends):
+    x = Support(*ends).reported
+    assert 25 <= len(x) <= 60
+    assert ends[0] <= x[0] < x[-1] <= ends[1]
+    assert max(len(repr(value)) for value in x.tolist()) <= 10
 
 
 def test_a_saved_posterior_is_whole(posterior, tmp_path):
@@ -59,7 +86,7 @@ def test_a_saved_posterior_is_whole(posterior, tmp_path):
     loaded = pmme.load(tmp_path / "fit.nc")
     assert_array_equal(loaded.interval(GRID), posterior.interval(GRID))
     assert loaded.summary().equals(posterior.summary())
-    for group in ("posterior", "sample_stats", "log_likelihood", "observed_data"):
+    for group in ("posterior", "sample_stats", "log_likelihood", "log_prior", "observed_data"):
         assert loaded.idata[group].equals(posterior.idata[group])
 
 
@@ -103,7 +130,7 @@ def test_a_divergent_run_is_repeated_and_thinning_hides_nothing(
             sample_stats=xr.Dataset({"diverging": (dims, diverging)}),
         )
 
-    monkeypatch.setattr(pm, "sample", diverge_once)
+    monkeypatch.setattr(Interpreted, "sample", staticmethod(diverge_once))
     with pytest.warns(pmme.ConvergenceWarning, match="1 divergence"):
         fit = model.sample(**QUIET, **options)
     assert (seen, fit.converged) == (targets, False)
@@ -133,7 +160,7 @@ def test_the_pymc_model_is_the_likelihood_that_fit_climbs(family):
         np.random.default_rng(0).normal(size=len(prior.mean))
     )
     expected = (
-        unit_log_likelihood(problem, point).sum()
+        problem.to_rows(unit_log_likelihood(problem, point)).sum()
         + stats.norm.logpdf(point, prior.mean, prior.precision**-0.5).sum()
     )
     assert logp == pytest.approx(expected)

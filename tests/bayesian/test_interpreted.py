@@ -1,0 +1,91 @@
+"""The interpreter against PyTensor's own graph, and sampling with each kind of measurement."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+
+import pmme
+from pmme._bayesian.interpreted import Interpreted
+from pmme._bayesian.translation import translate
+from pmme._model.objective import unit_log_likelihood
+from pmme._numerics.evaluate import link
+
+ROWS = np.array([2, 0, 2, -1])
+MATRIX = np.random.default_rng(0).normal(size=(700, 6))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda v: pt.dot(MATRIX, v) * v[0] - 1 / pt.sqrt(1 + v[1] ** 2),
+        lambda v: pt.exp(MATRIX * v).sum(axis=0) + pt.sigmoid(MATRIX * v).max(axis=0),
+        lambda v: v.reshape((3, 2))[ROWS].T * pt.concatenate([v[::-2], [1.0]]),
+        lambda v: pt.dot(v.reshape((2, 3)).T, MATRIX.T[:2] * v[5]).cumsum(axis=1),
+        lambda v: pt.switch(v > 0, pt.gammaln(v**2), -v) + pt.sort(v) + v[pt.argmax(v)],
+        lambda v: pt.set_subtensor(v[1:3], v[0]) + pt.stack([v[2], v[2]]).sum(),
+    ],
+)
+def test_a_translation_and_its_gradient_hold_away_from_the_example(formula):
+    v = pt.dvector()
+    outputs = [formula(v), pt.grad(pt.sin(formula(v)).sum(), v)]
+    example, *points = np.random.default_rng(1).normal(size=(3, 6))
+    function = translate(v, outputs, example)()
+    reference = pytensor.function([v], outputs, pytensor.compile.mode.Mode("py", None))
+    for point in points:
+        for found, expected in zip(function(point), reference(point), strict=True):
+            assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_nuts_finds_a_known_posterior():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=[3, 5, 4])
+    options = {"random_seed": 0, "progressbar": False, "chains": 1, "draws": 3000}
+    draws = Interpreted(model).sample(**options).posterior["rate"]
+    assert_allclose([draws.mean(), draws.var()], [14 / 4, 14 / 16], rtol=0.1)
+
+
+def measured(kind, rng, n=300):
+    x = 1 + 4 * rng.beta(3, 3, n)
+    w, sd = x[:, None] + rng.normal(0, 0.4, (n, 2)), 0.1 * x * rng.uniform(0.8, 1.2, n)
+    return x, *{
+        "learned": (w, {}),
+        "exact": (1 + 2 * w[:, 0], {"exact": np.where(np.arange(n) < 80, x, np.nan)}),
+        "limits": (w, {"error": pmme.Normal(), "limits": (2, None)}),
+        "rounded": (w[:, 0].round(), {"error": 0.4}),
+        "lognormal": (x[:, None] * rng.lognormal(-0.02, 0.2, (n, 2)), {"error": pmme.LogNormal()}),
+        "binomial": (rng.binomial(30, x / 6), {"error": pmme.Binomial(trials=30)}),
+        "poisson": (rng.poisson(10 * x), {"error": pmme.Poisson(exposure=10)}),
+        "berkson": (x, {"error": pmme.Berkson(0.2)}),
+        "sd function": (rng.normal(x, 0.1 * x), {"error": pmme.Normal(sd=lambda x: 0.1 * x)}),
+        "tied sds": (rng.normal(x, sd), {"error": sd}),
+    }[kind]
+
+
+@pytest.mark.filterwarnings("ignore::pmme.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("learned", "exact", "limits", "rounded", "lognormal"),
+        *("binomial", "poisson", "berkson", "sd function", "tied sds"),
+    ],
+)
+def test_each_measurement_samples_the_likelihood_that_fit_climbs(kind):
+    rng = np.random.default_rng(0)
+    x, w, arguments = measured(kind, rng)
+    model = pmme.RegressionModel(w, rng.normal(x, 0.5), noise=pmme.Normal(), knots=2, **arguments)
+    posterior = model.sample(30, 40, 1, random_seed=0, progressbar=False, max_treedepth=4)
+    at = np.quantile(x, [0.25, 0.75]) / (6 if kind == "binomial" else 1)
+    assert_allclose(posterior.predict(at), np.quantile(x, [0.25, 0.75]), atol=0.25)
+    assert np.isfinite(posterior.idata.log_likelihood["w_y"]).all()
+    drawn = posterior.sample_posterior_predictive(5, 0)
+    assert float(drawn.posterior_predictive["w"].mean()) == pytest.approx(np.mean(w), rel=0.06)
+
+    native, problem, point = model.pymc_model, model._splines.problem, model._splines.mode.point
+    assert ("error_sd" in native.named_vars) == ("error_sd" in posterior.idata.posterior)
+    if "error_sd_z" not in native.named_vars:
+        rows = pm.logp(native["w_y"], native["data"], warn_rvs=False)
+        expected = problem.to_rows(unit_log_likelihood(problem, point))
+        assert_allclose(link([native["coefficients"]], [rows])(point)[0], expected)

@@ -1,0 +1,146 @@
+"""PyMC's own functions on `pymc_model`, and `Latent` in a user's model. Nothing is compiled."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytest
+from numpy.testing import assert_allclose
+from pymc.model_graph import ModelGraph
+from scipy import special, stats
+from simulate import confounded_data
+
+import pmme
+from pmme._bayesian.interpreted import Interpreted
+from pmme._numerics.evaluate import link
+
+QUIET = {"random_seed": 0, "progressbar": False}
+
+
+@pytest.fixture(autouse=True)
+def uncompiled():
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+def sample(model, draws):
+    return Interpreted(model).sample(draws=draws, tune=200, chains=2, cores=1, **QUIET)
+
+
+def test_pymcs_functions_take_the_model():
+    table = confounded_data(60, "gaussian")
+    options = {"error": pmme.Normal(), "noise": pmme.Normal(), "covariates": "z", "knots": 1}
+    model = pmme.RegressionModel(["w1", "w2"], "y", data=table, **options)
+    with model.pymc_model as native:
+        short = {"chains": 1, "init": "adapt_diag", "max_treedepth": 1, "nuts_sampler": "pymc"}
+        idata = pm.sample(10, tune=0, compute_convergence_checks=False, **short, **QUIET)
+        prior = pm.sample_prior_predictive(3, random_seed=0).prior_predictive["w_y"]
+        drawn = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["w_y"]
+        rows = pm.compute_log_likelihood(idata, progressbar=False).log_likelihood["w_y"]
+        assert (prior.shape, rows.dims) == ((1, 3, 60, 2), ("chain", "draw", "row"))
+        assert_allclose(drawn.std(("chain", "draw", "row")), idata.observed_data.w_y.std("row"), 0.2)
+        score = model.fit("likelihood").idata.log_likelihood["w_y"].median(("chain", "draw"))
+        assert_allclose(rows.median(("chain", "draw")), score, atol=0.5)
+        # This is what `model_to_graphviz` draws.
+        assert {"coefficients", "covariates"} <= ModelGraph(native).make_compute_graph()["w_y"]
+
+        pm.set_data({"covariates": table[["z"]].to_numpy() + 2})
+        moved = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["w_y"]
+        assert float((moved - drawn).sel(column="w").mean()) > 0.5
+        with pytest.raises(ValueError, match="build a new"):
+            native.compile_logp()(native.initial_point())
+
+
+@pytest.fixture(scope="module")
+def doses():
+    rng = np.random.default_rng(0)
+    x = rng.beta(3, 3, 100)
+    columns = {"x": x, "w": rng.normal(x, 0.1), "y": rng.normal(2 * x, 0.3)}
+    return pd.DataFrame(columns, index=np.arange(100) + 500)
+
+
+def latent(doses, **arguments):
+    return pmme.Latent("x", "w", data=doses, **{"error": 0.1, "support": (0, 1)} | arguments)
+
+
+def test_latent_agrees_with_a_variable_for_each_row(doses):
+    """Both have a quadratic log density with the same prior, a line, and a normal error."""
+
+    def line(x):
+        return pm.Normal("slope", 0, 3) * x, pm.HalfNormal("sigma", 1)
+
+    with pm.Model() as summed:
+        x = latent(doses, knots=0, degree=2, smoothing=1)
+        x.observe("y", pm.Normal.dist(*line(x.grid)), observed=doses.y)
+    options = {"error": 0.1, "support": (0, 1), "knots": 0, "degree": 2, "smoothing": 1}
+    block = pmme.DensityModel(doses.w, **options)._splines.mode.prior.blocks["density"]
+    with pm.Model() as explicit:
+        shape = pm.math.dot(block.columns, pm.Normal("shape", block.mean, block.sd))
+        each = pmme.LogSpline("x", shape, support=(0, 1), knots=0, degree=2, shape=100)
+        pm.Normal("w", each, 0.1, observed=doses.w)
+        pm.Normal("y", *line(each), observed=doses.y)
+
+    found, expected = sample(summed, 400), sample(explicit, 400).posterior
+    recovered = x.recover(found, random_seed=0)
+    assert recovered.row.to_numpy().tolist() == doses.index.tolist()
+    assert az.ess(found, var_names="slope")["slope"] > 200
+    for ours, theirs in [(recovered, "x"), *((found.posterior[n], n) for n in ("slope", "sigma"))]:
+        ours, theirs = ours.to_numpy(), expected[theirs].to_numpy()
+        assert np.abs((ours - theirs).mean(axis=(0, 1)) / theirs.std(axis=(0, 1))).max() < 0.3
+        assert np.mean(ours.std(axis=(0, 1)) / theirs.std(axis=(0, 1))) == pytest.approx(1, abs=0.15)
+
+    few = found.isel(draw=slice(20))
+    drawn = pm.sample_posterior_predictive(few, summed, **QUIET).posterior_predictive["y"]
+    assert np.corrcoef(drawn.mean(("chain", "draw")), doses.w)[0, 1] > 0.9
+    rows = pm.compute_log_likelihood(few, model=summed, progressbar=False).log_likelihood
+    assert rows["y"].shape == rows["x_w"].shape == (2, 20, 100)
+
+
+def test_an_ordinal_and_a_censored_response_share_one_x(doses):
+    grade, capped = np.digitize(doses.y, [0.7, 1.3]), doses.y.clip(upper=1.2)
+    with pm.Model() as model:
+        x = latent(doses, error=pmme.Berkson(0.1), support=(-0.6, 1.6))
+        ordinal = pm.OrderedLogistic.dist(4 * x.grid, np.array([1.0, 3.0]))
+        x.observe("grade", ordinal, observed=grade)
+        censored = pm.Censored.dist(pm.Normal.dist(2 * x.grid, 0.3), None, 1.2)
+        x.observe("capped", censored, observed=capped)
+
+    t = np.linspace(-0.6, 1.6, 2001)[:, None]
+    below = np.hstack([0 * t, special.expit([1, 3] - 4 * t), 0 * t + 1])
+    second = np.where(capped < 1.2, stats.norm.pdf(capped, 2 * t, 0.3), stats.norm.sf(1.2, 2 * t, 0.3))
+    joint = stats.norm.pdf(t, doses.w, 0.1) * np.diff(below)[:, grade] * second
+    total = sum(model.compile_logp(sum=False)({}))
+    assert_allclose(total, np.log(np.trapezoid(joint, t, axis=0)), atol=0.05)
+    grades, values = pm.draw([model["grade"], model["capped"]], 20, random_seed=0)
+    assert (set(grades.ravel()), values.max()) == ({0, 1, 2}, 1.2)
+
+
+def test_latent_with_a_learned_error_has_the_readings_own_likelihood():
+    table = confounded_data(200, "gaussian")
+    with pm.Model() as model:
+        x = pmme.Latent("x", ["w1", "w2"], data=table)
+        x.observe("y", pm.Normal.dist(0 * x.grid, 1), observed=table.y)
+    alone = pmme.DensityModel(["w1", "w2"], data=table)
+    outputs = [model["x_error_sd"], pm.logp(model["y"], table.y.to_numpy(), warn_rvs=False)]
+    sd, response = link([model["x_coefficients"]], outputs)(alone._splines.mode.point)
+    assert sd == pytest.approx(alone.fit().summary().estimate["error sd"], rel=0.02)
+    assert_allclose(response, stats.norm.logpdf(table.y))
+
+
+def test_latent_refuses_what_it_would_get_wrong(doses):
+    with pm.Model():
+        x, other = latent(doses), pmme.Latent("z", doses.w, error=0.1)
+        normal = pm.Normal.dist(x.grid)
+        for dist, observed, message in [
+            (pm.Normal.dist(x.grid + other.grid), doses.y, "uses the grid of"),
+            (pm.Normal.dist(x.grid + np.ones(7)), doses.y, "does not broadcast"),
+            (pm.Poisson.dist(x.grid), doses.y, "whole numbers"),
+            (normal, doses.y[1:], "each of the 100 rows"),
+            (normal, doses.y[::-1], "another order"),
+            (x.grid, doses.y, "made with `.dist`"),
+        ]:
+            with pytest.raises((TypeError, ValueError), match=message):
+                x.observe("y", dist, observed=observed)
+        with pytest.warns(pmme.DataWarning), pytest.raises(ValueError, match="keep every row"):
+            pmme.Latent("gap", doses.w.where(doses.x > 0.2), error=0.1)
