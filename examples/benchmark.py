@@ -5,8 +5,10 @@ The data are the paper's model II(a), and everything runs on one core. This need
 """
 
 import argparse
+import itertools
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -17,16 +19,21 @@ import warnings
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 from designs import ERRORS, GRID, simulate
-from pygam import LinearGAM
+from pygam import LinearGAM, l, s
 from threadpoolctl import threadpool_limits
 
 import pmme
+from pmme._model.derivatives import derivatives
+from pmme._numerics import evaluate
 
 SD = ERRORS["II(a)"].sd
 
 #: A new process makes its own data, so that it holds nothing but the user's arrays and pmme.
 SCRIPT = """
+import itertools
 import json, resource, sys, time
 import numpy as np
 import pmme
@@ -47,7 +54,7 @@ def data(n):
 
 def median_time(function, repeats=9):
     function()
-    return np.median(timeit.repeat(function, number=1, repeat=repeats))
+    return np.median(timeit.repeat(function, timer=time.process_time, number=1, repeat=repeats))
 
 
 def new_process(code):
@@ -79,7 +86,7 @@ def cold():
 
 def warm():
     (w, y), other, million = data(2000), data(3000), data(1_000_000)
-    fit = regress(w, y)
+    fit, pairs = regress(w, y), np.random.default_rng(1).normal(w[:, None], 0.1, (2000, 2))
     yield (
         "First fit of another n and knots",
         f"{timeit.timeit(lambda: regress(*other, knots=9), number=1):.2f} s",
@@ -89,6 +96,14 @@ def warm():
         "Regression with intervals": lambda: regress(w, y),
         "Density": lambda: pmme.DensityModel(w, error=SD).fit(),
         "Density, fixed `smoothing`": lambda: pmme.DensityModel(w, error=SD, smoothing=4).fit(),
+        "Two readings, `Normal()`: density": lambda: pmme.DensityModel(
+            pairs, error=pmme.Normal()
+        ).fit(),
+        "Two readings, learned: density": lambda: pmme.DensityModel(pairs).fit(),
+        "Two readings, `Normal()`: regression": lambda: pmme.RegressionModel(
+            pairs, y, error=pmme.Normal()
+        ).fit(),
+        "Two readings, learned: regression": lambda: pmme.RegressionModel(pairs, y).fit(),
         "Regression, n = 1,000,000": lambda: regress(*million),
         "Density, n = 1,000,000": lambda: pmme.DensityModel(million[0], error=SD).fit(),
         "200 bootstrap refits of the regression": lambda: fit.bootstrap(200, 0, progressbar=False),
@@ -97,16 +112,86 @@ def warm():
 
 
 def large():
-    cases = {
-        "One error law": ("error=0.05", [2_500_000, 10_000_000]),
-        "Per-row sds": ("error=rng.uniform(0.04, 0.06, n)", [50_000, 200_000]),
-        "Two covariates": ("error=0.05, covariates=rng.normal(size=(n, 2))", [50_000, 200_000]),
-    }
-    for label, (arguments, sizes) in cases.items():
-        for n in sizes:
-            work = f"assert pmme.RegressionModel(w, y, {arguments}).fit().converged"
-            seconds, memory = json.loads(new_process(SCRIPT.format(n=n, work=work))[1])
-            yield f"{label}, n = {n:,}", f"{seconds:.1f} s, {memory:.2f} GiB"
+    for n in (2_500_000, 10_000_000):
+        work = "assert pmme.RegressionModel(w, y, error=0.05).fit().converged"
+        seconds, memory = json.loads(new_process(SCRIPT.format(n=n, work=work))[1])
+        yield f"One error law, n = {n:,}", f"{seconds:.1f} s, {memory:.2f} GiB"
+
+
+def one_pass(n):
+    """Time NumPy's exponential and sum of a table of n rows by 64 cells, in blocks."""
+    block = -np.random.default_rng(0).uniform(0, 10, (1000, 64))
+    return median_time(lambda: np.exp(block).sum(axis=1), 200) * n / 1000
+
+
+def row_by_row(case, n):
+    """Give pmme's arguments, and pyGAM's matrix and terms. The covariates are correlated with X."""
+    rng = np.random.default_rng(0)
+    x = rng.beta(2, 2, n)
+    y, z = rng.normal(np.sin(2 * np.pi * x), 0.5), rng.normal(np.outer(x, [3, 1, 0]))
+    sd = rng.uniform(0.02, 0.1, n) if case == "Per-row sds" else SD
+    arguments = {"w": (w := rng.normal(x, sd)), "y": y, "error": sd}
+    if case == "Three covariates":
+        arguments |= {"y": y + z @ [0.5, -0.3, 0], "covariates": z}
+        return arguments, np.c_[w, z], s(0) + l(1) + l(2) + l(3)
+    if case == "Learned error":
+        arguments |= {"w": rng.normal(x[:, None], 0.03 + 0.08 * x[:, None], (n, 2)), "error": None}
+    return arguments, w[:, None], s(0)
+
+
+def rows():
+    """Each fit is in a new process, after a small one of its kind has built the graphs."""
+    script = (
+        f"import sys; sys.path.insert(0, {os.path.dirname(os.path.abspath(__file__))!r})\n"
+        "import benchmark; benchmark.time_rows({!r}, {})"
+    )
+    # A new process inherits this one's peak memory, so pyGAM must wait until they have all run.
+    cases = itertools.product(
+        ("Three covariates", "Per-row sds", "Learned error"), (200_000, 2_000_000)
+    )
+    results = {case: json.loads(new_process(script.format(*case))[1]) for case in cases}
+    for (case, n), (seconds, passes, memory) in results.items():
+        text = f"{seconds:.1f} s, {passes:.0f} passes, {memory:.2f} GiB"
+        if n == 200_000:
+            (arguments, matrix, terms), start = row_by_row(case, n), time.process_time()
+            LinearGAM(terms).gridsearch(matrix, arguments["y"], progress=False)
+            text += f"; {seconds / (time.process_time() - start):.2f} of pyGAM's time"
+        yield f"{case}, n = {n:,}", text
+
+
+def time_rows(case, n):
+    for size in (2000, n):
+        arguments, start = row_by_row(case, size)[0], time.process_time()
+        assert pmme.RegressionModel(**arguments).fit(progressbar=False).converged
+    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    memory = peak / 2 ** (30 if sys.platform == "darwin" else 20)
+    print(json.dumps([seconds, seconds / one_pass(n), memory]))
+
+
+def linkers():
+    """Build and run the Hessian of the default regression, with pmme's evaluator and PyTensor's."""
+    problem = pmme.RegressionModel(*data(2000), error=SD)._splines.problem
+    arrays = []
+    parts = problem.design, problem.prior.split(problem.prior.mean), problem.units.batches[0]
+    layout = evaluate._flatten(parts, arrays, np.ndarray)
+    inputs = [pt.tensor(dtype=a.dtype.name, shape=(None,) * a.ndim) for a in arrays]
+    outputs = derivatives(*evaluate._unflatten(layout, iter(inputs)))
+    for label, mode in [
+        ("pmme", None),
+        ("Python", "FAST_COMPILE"),
+        ("Numba", "NUMBA"),
+        ("C", "CVM"),
+    ]:
+        start = time.perf_counter()
+        if mode is None:
+            run = evaluate.link(inputs, outputs)
+        else:
+            mode = pytensor.Mode("cvm", "fast_run") if mode == "CVM" else mode
+            run = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+        run(*arrays)
+        built = time.perf_counter() - start
+        seconds = median_time(lambda run=run: run(*arrays), 3)
+        yield f"{label} linker", f"{built:.2g} s to link; {1000 * seconds:.0f} ms a call"
 
 
 def latent_model(w, y):
@@ -160,7 +245,7 @@ def sampling():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cold, warm, large, sampling)}
+    parts = {part.__name__: part for part in (cold, warm, large, rows, linkers, sampling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default, all")
     print(f"| Case | PyMC {pm.__version__} |\n| --- | --- |")

@@ -6,17 +6,15 @@ Two days of recalled sugar intake are replicate readings of a person's usual int
 import argparse
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 import pmme
 
-DAYS = ["day 1", "day 2"]
+DAYS = ["sugar1", "sugar2"]
 
 
 def main(path):
-    table = pmme.datasets.nhanes().query("sugar1 > 0 and sugar2 > 0").dropna(subset="hdl")
-    table[DAYS] = np.log(table[["sugar1", "sugar2"]])
+    table = pmme.datasets.nhanes().dropna(subset=DAYS, how="all").dropna(subset="hdl")
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     models = pmme.DensityModel(DAYS, data=table), pmme.RegressionModel(DAYS, "hdl", data=table)
@@ -24,7 +22,7 @@ def main(path):
         fit = model.fit()
         print(fit, fit.summary(), sep="\n", end="\n\n")
         pmme.plot({"pmme": fit, "error ignored": model.fit("naive")}, ax)
-        ax.set(xlabel="log sugar intake (g a day)", xlim=(2.5, 6.2))
+        ax.set(xlabel="sugar intake (g a day)", xlim=(0, 350))
     ax.set(ylabel="HDL cholesterol (mg/dL)", ylim=(35, 75))
 
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,15 +1,22 @@
 """The README, the demo, the notebooks and the study, as a user runs them."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import demo
 import nbformat
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 import run_notebooks
 import study
+from scipy import special, stats
+
+import pmme
+from pmme._model.measurement import laws, shapes
+from pmme._model.outcome import FAMILIES, family
 
 ROOT = Path(__file__).parents[1]
 
@@ -78,3 +85,19 @@ def test_the_study_resumes_and_does_not_depend_on_the_workers(tmp_path, cluster)
         path.unlink()
     assert study.main([*arguments, "--scheduler", cluster.scheduler_address]).equals(alone)
     assert [path.stat().st_mtime_ns for path in kept] == list(kept.values())
+
+
+def test_the_contributors_examples_work(monkeypatch):
+    names = {"dataclass": dataclass, "np": np, "pt": pt, "special": special, "stats": stats}
+    names |= vars(laws) | vars(shapes) | vars(family)
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/contributing.md").read_text(), re.DOTALL
+    ):
+        exec(block, names)
+    monkeypatch.setitem(FAMILIES, "geometric", names["Geometric"]())
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    w, y = rng.logistic(x, 0.3), rng.geometric(special.expit(-x)) - 1
+    error = names["Logistic"](sd=0.3 * np.pi / 3**0.5)
+    fit = pmme.RegressionModel(w, y, error=error, family="geometric").fit()
+    assert np.log(fit.predict([-1, 0, 1])) == pytest.approx([-1, 0, 1], abs=0.12)

@@ -97,6 +97,8 @@ def climb(
                 break
         else:
             break
+        if size**2 * rise < np.finfo(float).eps:
+            break
     return Mode(point, prior, here, False)
 
 

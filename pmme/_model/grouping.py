@@ -54,9 +54,10 @@ def group_units(
     coarse = data.measurement.binned(grid, _READING_STEP if many else 0.0)
     measurement, w_index = merge_readings(coarse)
     if covariates and not many:
-        ones = np.ones(data.size)
+        # y is left as it is, but the blur keeps a noise sd from collapsing onto one row.
+        ones, blur = np.ones(data.size), _y_step(data, y, many) ** 2 if continuous else 0.0
         return Units(
-            grid, measurement, w_index, ones, y, covariates, 0.0, lambda: sparse.diags_array(ones)
+            grid, measurement, w_index, ones, y, covariates, blur, lambda: sparse.diags_array(ones)
         )
 
     pilot, levels, y_step = pilot or {}, {}, 0.0
@@ -67,9 +68,8 @@ def group_units(
         spread = np.sqrt(sketch.estimate.std() * max(np.median(sketch.row_sd), grid.step))
         levels["tilt"] = _round(shifts["tilt"], _TILT_STEP * grid.support.width / spread)
     if y is not None and continuous:
-        y, some = y - shifts.get("effects", 0.0), spread_rows(len(y), SKETCH_ROWS)
-        y_step = _Y_STEPS[many] * choose_y_step(data.measurement.estimate[some], y[some])
-        y = _round(y, y_step)
+        y = y - shifts.get("effects", 0.0)
+        y = _round(y, y_step := _y_step(data, y, many))
     elif "effects" in shifts:
         levels["effects"] = _round(shifts["effects"], _OFFSET_STEP)
     keys: list[Any] = [w_index, *levels.values()]
@@ -104,6 +104,11 @@ def assigned_units(data: Observations, scales: Scales, grid: Grid) -> Units:
     shares: Any = rows.shares
     index, counts = np.arange(grid.size), rows.counts @ chances
     return Units(grid, cells, index, counts, None, {}, 0.0, lambda: shares() @ chances)
+
+
+def _y_step(data: Observations, y: Any, many: bool) -> float:
+    some = spread_rows(len(y), SKETCH_ROWS)
+    return _Y_STEPS[many] * choose_y_step(data.measurement.estimate[some], y[some])
 
 
 def _round(values: FloatArray, step: float) -> FloatArray:

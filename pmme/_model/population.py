@@ -1,6 +1,6 @@
 """The population factor: the probability of each cell of X, given the covariates.
 
-Its log is a spline, the paper's equation (1). Covariates tilt it by exp(slope * x), which for a
+Its log is a spline, as in the paper. Covariates tilt it by exp(slope * x), which for a
 normal X is a linear regression of X on them.
 """
 

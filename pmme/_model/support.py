@@ -50,7 +50,7 @@ def settle_support(data: Observations, support: Any) -> tuple[Observations, Supp
         warn(
             f"{_too_far(rows, values, found)} The fit leaves out these {len(rows)} outlying "
             "reading(s). Correct or drop them if they are mistakes. If they are real, give a "
-            "`support` that holds them, or take logs."
+            "`support` that holds them, or an error with heavier tails."
         )
     return replace(data, measurement=data.measurement.settled(found), source=None), found
 

@@ -30,7 +30,8 @@ from pmme._splines.grid import Grid, cell_centres
 from pmme._types import FloatArray
 
 _CELLS = 200
-_SMOOTHED_ROWS = 2**14
+#: The draws to smooth, and the fewest within a bandwidth that give a steady mean of Y.
+_SMOOTHED_ROWS, _LEAST_DRAWS = 2**14, 15
 
 _blend_kernels = numeric(blend_kernels)
 _moments_given_x = numeric(moments.moments_given_x)
@@ -167,6 +168,7 @@ def _smooth_draws(record: Record, w: FloatArray) -> FloatArray:
     edges = w[0] + step * (np.arange(-margin, len(w) + margin + 1) - 0.5)
     sums = [np.histogram(drawn.w, edges, weights=p)[0] for p in (np.ones(len(drawn.w)), *powers)]
     smooth = ndimage.gaussian_filter1d(sums, width / step, mode="constant")
+    smooth[1:, smooth[0] * width / step < _LEAST_DRAWS] = np.nan
     return smooth[:, margin:-margin] / (step * len(drawn.w))
 
 

@@ -1,5 +1,6 @@
 """B-splines on [0, 1], and their roughness penalties."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,8 @@ from pmme._types import FloatArray
 
 MAX_KNOTS = 100
 MAX_DEGREE = 5
+
+_gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Basis:
 
     def quadrature(self, order: int = 8) -> tuple[FloatArray, FloatArray]:
         """Give Gauss-Legendre points and weights, `order` of them between each two knots."""
-        points, weights = np.polynomial.legendre.leggauss(order)
+        points, weights = _gauss_legendre(order)
         half = np.diff(self.breaks)[:, None] / 2
         return (self.breaks[:-1, None] + half * (points + 1)).ravel(), (half * weights).ravel()
 

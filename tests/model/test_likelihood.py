@@ -81,8 +81,9 @@ def test_regression_likelihood_matches_quadrature(family, monkeypatch):
             np.array([narrow + 0 * x, 1 + 0 * x]),
         )
         scale = np.exp(sd) / np.sqrt((weights * (means**2 + sds**2)).sum(axis=0))
+        sds = np.sqrt((scale * sds) ** 2 + problem.units.blur / 12)
         response = sum(
-            weights[k] * stats.norm.pdf(y, eta + scale * means[k], scale * sds[k]) for k in (0, 1)
+            weights[k] * stats.norm.pdf(y, eta + scale * means[k], sds[k]) for k in (0, 1)
         )
     elif family == "negative_binomial":
         alpha = np.exp(at["log_alpha"])
