@@ -95,7 +95,7 @@ class Splines:
         # A given working density, or no smoothing, asks for the paper's root as it is.
         if working is None and problem.spec.smoothing != 0:
             fit, details[ROOT_WEIGHT] = pool(fit, calibration.linearise(), mode)
-        return complete(problem, mode, fit), details
+        return complete(calibration, mode, fit), details
 
     def disagreement(self, point: FloatArray) -> tuple[float, float]:
         """Say how far a curve, and its covariates' effects, are from the calibration's."""

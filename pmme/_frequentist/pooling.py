@@ -10,6 +10,7 @@ treatment that only some respond to does, would bias the root's while making it 
 
 import numpy as np
 
+from pmme._frequentist.calibration import Calibration
 from pmme._frequentist.estimate import CurveFit, Estimate, meat
 from pmme._frequentist.mode import Mode, climb
 from pmme._model.problem import CURVE, Problem
@@ -65,13 +66,19 @@ def pool(root: CurveFit, calibration: CurveFit, mode: Mode) -> tuple[CurveFit, f
     return pooled, factor
 
 
-def complete(problem: Problem, mode: Mode, fit: CurveFit) -> Estimate:
-    """Fit the other coefficients to this curve, so that together they make one model."""
+def complete(calibration: Calibration, mode: Mode, fit: CurveFit) -> Estimate:
+    """Fit the other coefficients to this curve, so that together they make one model.
+
+    A learned error would bend to mimic noise, so it and the density stay as the readings gave them.
+    """
+    problem, given = calibration.problem, calibration.given
     prior, curve, counts = mode.prior, mode.prior.within(CURVE), problem.units.counts
     own, others = np.ix_(curve, curve), np.ix_(~curve, ~curve)
-    start = mode.point.copy()
-    start[curve] = fit.point
-    rest = climb(problem, prior, start, free=~curve, tolerance=0.5)
+    start, held = mode.point.copy(), len(given.mode.point) if problem.design.law else 0
+    start[curve], start[:held] = fit.point, given.mode.point[:held]
+    rest = climb(
+        problem, prior, start, free=~curve & (np.arange(len(curve)) >= held), tolerance=0.5
+    )
 
     covariance, bias = np.zeros((2, len(curve), len(curve)))
     bias[own] = fit.by_penalty * prior.pull_variance @ fit.by_penalty.T
@@ -82,6 +89,14 @@ def complete(problem: Problem, mode: Mode, fit: CurveFit) -> Estimate:
     covariance[others] = inverse[others]
     bias[others] = (inverse * prior.precision @ inverse)[others]
     by_unit = mode.expansion.scores @ inverse[:, ~curve]
+    if held:
+        root, first = calibration.readings_root, invert_positive(given.mode.curvature)
+        covariance[:held] = covariance[:, :held] = bias[:held] = bias[:, :held] = 0
+        covariance[:held, :held] = root @ root.T
+        covariance[curve, :held] = fit.by_readings @ root.T
+        covariance[:held, curve] = covariance[curve, :held].T
+        bias[:held, :held] = first * prior.precision[:held] @ first
+        by_unit[:, :held] = given.at_units(given.mode.expansion.scores @ first)
 
     def refit(units: Units) -> FloatArray | None:
         """The coefficients other than the curve's take one Newton step."""

@@ -107,7 +107,9 @@ class Additive(Measurement):
         if set(self.columns()) != {"readings"}:
             return None
         sd, (lower, upper) = float(self.reading_sd), grid.edges[[0, -1]]
-        step = grid.step * max(1, sd // (4 * grid.step))
+        # A smooth law needs four readings to an sd, but a law's sharp end must be seen in each cell.
+        smooth = np.isinf(self.shape.bounds).all()
+        step = grid.step * max(1, sd // ((4 if smooth else 16) * grid.step))
         reach = np.clip(self.shape.mean_of(int(self.count)).ppf([1e-5, 1 - 1e-5]), -10, 10) * sd
         steps = np.arange(int(reach[0] / step) - 2, int((upper - lower + reach[1]) / step) + 3)
         return replace(self, readings=(grid.centres[0] + step * steps)[:, None], bias=0.0)
