@@ -221,9 +221,12 @@ def sampling():
         idata = sample(model)
         seconds, wall = time.process_time() - start, time.perf_counter() - wall
         # The samplers report wall time, which a busy machine stretches.
-        drawing = (idata.sample_stats.attrs | idata.posterior.attrs)["sampling_time"] * seconds / wall
+        drawing = (
+            (idata.sample_stats.attrs | idata.posterior.attrs)["sampling_time"] * seconds / wall
+        )
         ess = float(az.ess(idata.posterior["curve"].to_dataset())["curve"].min())
-        return f"{ess / drawing:.3g} a second; {ess / seconds:.3g} with {seconds - drawing:.0f} s to set up"
+        whole = f"{ess / seconds:.3g} with {seconds - drawing:.0f} s to set up"
+        return f"{ess / drawing:.3g} a second; {whole}"
 
     def explicit(model):
         return pm.sample(model=model, nuts_sampler="nutpie", var_names=["curve"], **options)

@@ -39,7 +39,9 @@ def trial(splines, truth, seed):
     """The sampler is told nothing of the truth: it starts from the mode for the new data."""
     rng, pilot = np.random.default_rng(seed), splines.problem
     vector = splines.record_draws(truth).draws[0, [seed]]
-    drawn = {n: v[0] for n, v in implied.simulate(splines.record_draws(truth), vector, [0], rng).items()}
+    drawn = {
+        n: v[0] for n, v in implied.simulate(splines.record_draws(truth), vector, [0], rng).items()
+    }
     measurement = replace(pilot.data.measurement, readings=drawn["w"][:, None])
     data = replace(pilot.data, measurement=measurement, y=drawn.get("y"))
     units = bin_units(data, pilot.scales, pilot.units.grid, continuous="y" in drawn)
@@ -47,7 +49,9 @@ def trial(splines, truth, seed):
 
     # The roughnesses place the sampler's coordinates. The decays are part of the prior, and stay.
     sampled = [name for name in ("density", "curve") if name in prior.blocks]
-    blocks = {n: replace(prior.blocks[n], decays=np.array([prior.blocks[n].decay])) for n in sampled}
+    blocks = {
+        n: replace(prior.blocks[n], decays=np.array([prior.blocks[n].decay])) for n in sampled
+    }
     mode = climb(problem, prior.updated(blocks), prior.mean, adapt=sampled)
     model = build_pymc_model(problem, mode, {})
     draws = next(posterior_runs(problem, model, random_seed=rng, **SAMPLER))

@@ -175,7 +175,7 @@ class Latent:
         return values.astype(dtype)
 
     def recover(self, idata: Any, *, random_seed: Seed = None) -> xr.DataArray:
-        """Draw each row's X, given its readings and all that was observed, for each draw in `idata`.
+        """Draw each row's X, given its readings and observed values, for each draw in `idata`.
 
         Returns
         -------

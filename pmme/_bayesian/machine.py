@@ -79,8 +79,8 @@ def interpreter() -> Callable[[FloatArray, IntArray], None]:
     import numba
 
     # Reordering a sum lets it vectorise. Infinities and NaN keep their meaning.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}}
-    return numba.njit("void(float64[::1], int64[:, ::1])", **options)(_interpret)
+    signature = "void(float64[::1], int64[:, ::1])"
+    return numba.njit(signature, nogil=True, error_model="numpy", fastmath={"reassoc"})(_interpret)
 
 
 def lines(operation: int, *addresses: IntArray) -> IntArray:

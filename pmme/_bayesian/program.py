@@ -100,7 +100,8 @@ class Program:
         fixed |= needed & set(self._constants)
 
         # A block takes the place of one that is spent, which keeps the work in the cache.
-        sizes, places, top = np.diff(self._starts), {}, 0
+        sizes, top = np.diff(self._starts), 0
+        places: dict[int, int] = {}
         free: dict[int, list[int]] = defaultdict(list)
         for touched, spent in [(fixed, set()), *(entry[1:] for entry in kept)]:
             for block in sorted(touched - places.keys()):

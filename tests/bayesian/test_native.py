@@ -39,7 +39,9 @@ def test_pymcs_functions_take_the_model():
         drawn = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["w_y"]
         rows = pm.compute_log_likelihood(idata, progressbar=False).log_likelihood["w_y"]
         assert (prior.shape, rows.dims) == ((1, 3, 60, 2), ("chain", "draw", "row"))
-        assert_allclose(drawn.std(("chain", "draw", "row")), idata.observed_data.w_y.std("row"), 0.2)
+        assert_allclose(
+            drawn.std(("chain", "draw", "row")), idata.observed_data.w_y.std("row"), 0.2
+        )
         score = model.fit("likelihood").idata.log_likelihood["w_y"].median(("chain", "draw"))
         assert_allclose(rows.median(("chain", "draw")), score, atol=0.5)
         # This is what `model_to_graphviz` draws.
@@ -88,7 +90,9 @@ def test_latent_agrees_with_a_variable_for_each_row(doses):
     for ours, theirs in [(recovered, "x"), *((found.posterior[n], n) for n in ("slope", "sigma"))]:
         ours, theirs = ours.to_numpy(), expected[theirs].to_numpy()
         assert np.abs((ours - theirs).mean(axis=(0, 1)) / theirs.std(axis=(0, 1))).max() < 0.3
-        assert np.mean(ours.std(axis=(0, 1)) / theirs.std(axis=(0, 1))) == pytest.approx(1, abs=0.15)
+        assert np.mean(ours.std(axis=(0, 1)) / theirs.std(axis=(0, 1))) == pytest.approx(
+            1, abs=0.15
+        )
 
     few = found.isel(draw=slice(20))
     drawn = pm.sample_posterior_predictive(few, summed, **QUIET).posterior_predictive["y"]
@@ -108,7 +112,9 @@ def test_an_ordinal_and_a_censored_response_share_one_x(doses):
 
     t = np.linspace(-0.6, 1.6, 2001)[:, None]
     below = np.hstack([0 * t, special.expit([1, 3] - 4 * t), 0 * t + 1])
-    second = np.where(capped < 1.2, stats.norm.pdf(capped, 2 * t, 0.3), stats.norm.sf(1.2, 2 * t, 0.3))
+    second = np.where(
+        capped < 1.2, stats.norm.pdf(capped, 2 * t, 0.3), stats.norm.sf(1.2, 2 * t, 0.3)
+    )
     joint = stats.norm.pdf(t, doses.w, 0.1) * np.diff(below)[:, grade] * second
     total = sum(model.compile_logp(sum=False)({}))
     assert_allclose(total, np.log(np.trapezoid(joint, t, axis=0)), atol=0.05)
