@@ -30,6 +30,11 @@ def pointwise_loo(idata: Any) -> tuple[FloatArray, float]:
     return np.asarray(result.loo_i if _OLD_ARVIZ else result.elpd_i), float(result.pareto_k.max())
 
 
+def observed_variables(model: pm.Model) -> list[Any]:
+    """PyMC 5's `sample_posterior_predictive` leaves each of them in the model's list twice."""
+    return list(dict.fromkeys(model.observed_RVs))
+
+
 def usable_nutpie() -> bool:
     """pip checks nutpie's version only if it came with the `nutpie` extra."""
     if importlib.util.find_spec("nutpie") is None:

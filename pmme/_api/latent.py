@@ -19,6 +19,7 @@ from pmme._api.splines import Splines
 from pmme._bayesian.model import add_parameters, check_priors, split, whole_batch
 from pmme._bayesian.native import add_curves, add_observed
 from pmme._bayesian.summed import normalise_cells, summed, weigh
+from pmme._compat import observed_variables
 from pmme._messages import warn
 from pmme._model.likelihood import TINY, posterior
 from pmme._model.problem import Problem, build_problem
@@ -137,7 +138,8 @@ class Latent:
         values = self._check_observed(observed, dist.dtype)
         dist = change_dist_size(dist, self._shape)
         variable = summed(self._log_weights, dist, len(values))
-        variable = self._model.register_rv(variable, name, observed=values, dims=f"{self.name}_row")
+        dims = (f"{self.name}_row",)
+        variable = self._model.register_rv(variable, name, observed=values, dims=dims)
         self._log_weights = normalise_cells(weigh(self._log_weights, dist, variable))
         return variable
 
@@ -184,7 +186,7 @@ class Latent:
         """
         model, cells, rng = self._model, self._cells, make_rng(random_seed)
         draws = [idata.posterior[rv.name].transpose("chain", "draw", ...) for rv in model.free_RVs]
-        arrays, observed = [d.to_numpy() for d in draws], model.observed_RVs
+        arrays, observed = [d.to_numpy() for d in draws], observed_variables(model)
         data = [model.rvs_to_values[rv].eval() for rv in observed]
         options = {"point_fn": False, "on_unused_input": "ignore"}
         weights = pt.exp(self._log_weights.T)

@@ -81,7 +81,7 @@ def test_each_measurement_samples_the_likelihood_that_fit_climbs(kind):
     assert_allclose(posterior.predict(at), np.quantile(x, [0.25, 0.75]), atol=0.25)
     assert np.isfinite(posterior.idata.log_likelihood["w_y"]).all()
     drawn = posterior.sample_posterior_predictive(5, 0)
-    assert float(drawn.posterior_predictive["w"].mean()) == pytest.approx(np.mean(w), rel=0.06)
+    assert_allclose(drawn.posterior_predictive["w"].mean(), drawn.observed_data["w"].mean(), 0.06)
 
     native, problem, point = model.pymc_model, model._splines.problem, model._splines.mode.point
     assert ("error_sd" in native.named_vars) == ("error_sd" in posterior.idata.posterior)

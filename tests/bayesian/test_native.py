@@ -33,6 +33,7 @@ def test_pymcs_functions_take_the_model():
     options = {"error": pmme.Normal(), "noise": pmme.Normal(), "covariates": "z", "knots": 1}
     model = pmme.RegressionModel(["w1", "w2"], "y", data=table, **options)
     with model.pymc_model as native:
+        logp, start = native.compile_logp(), native.initial_point()
         short = {"chains": 1, "init": "adapt_diag", "max_treedepth": 1, "nuts_sampler": "pymc"}
         idata = pm.sample(10, tune=0, compute_convergence_checks=False, **short, **QUIET)
         prior = pm.sample_prior_predictive(3, random_seed=0).prior_predictive["w_y"]
@@ -51,7 +52,7 @@ def test_pymcs_functions_take_the_model():
         moved = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["w_y"]
         assert float((moved - drawn).sel(column="w").mean()) > 0.5
         with pytest.raises(ValueError, match="build a new"):
-            native.compile_logp()(native.initial_point())
+            logp(start)
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +99,7 @@ def test_latent_agrees_with_a_variable_for_each_row(doses):
     drawn = pm.sample_posterior_predictive(few, summed, **QUIET).posterior_predictive["y"]
     assert np.corrcoef(drawn.mean(("chain", "draw")), doses.w)[0, 1] > 0.9
     rows = pm.compute_log_likelihood(few, model=summed, progressbar=False).log_likelihood
+    assert set(summed.coords) == {"x_row", "x_coefficient", "x_grid"}
     assert rows["y"].shape == rows["x_w"].shape == (2, 20, 100)
 
 

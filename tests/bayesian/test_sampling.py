@@ -58,6 +58,8 @@ def test_arviz_and_compare_take_it_as_it_is(posterior, regression_fit):
         posterior.bootstrap()
 
 
+# ArviZ 1.x's own `loo_pit` uses what newer xarray deprecates.
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")
 def test_loo_pit_is_uniform_for_the_true_model(posterior):
     drawn = posterior.sample_posterior_predictive(400, random_seed=0)
     assert drawn.posterior_predictive["y"].shape == (4, 100, 600)
@@ -97,6 +99,7 @@ def test_counts_with_replicates_covariates_and_a_prior_of_the_users():
         data=confounded_data(300, "poisson"),
         covariates=["z", "group"],
         family="poisson",
+        error=pmme.Normal(),
         priors={"curve_roughness": pm.HalfNormal.dist(0.01)},
     )
     with pytest.warns(pmme.ConvergenceWarning, match="bulk ESS .* raise `draws`"):
