@@ -80,7 +80,7 @@ def read_chunked(columns: list[Any], table: Any, law: Any, ends: Ends) -> Observ
     """Take a sketch of the rows, from which the support, the knots and the bins are chosen.
 
     `columns` are `w` and perhaps `y`, and `table` is the Dask DataFrame that has them, if one does.
-    Give None if their chunks do not line up.
+    Give None if their chunks do not line up, or if rounded readings rule out binning.
     """
     import dask
 
@@ -138,6 +138,9 @@ def _survey(chunks: Any, names: list[Any], law: Any, ends: Ends) -> Observations
     codes = [find_codes(sketch[[k]].to_numpy(), ends if k == "w" else None) for k in sketch]
     if any(codes):
         sketch, missing, extremes = scan(codes)
+    w = sketch["w"][~_gaps(sketch, codes).any(axis=0)]
+    if len(w) and law._measure(Readings(w.to_numpy()[:, None], ["w"], w.index)).explains_ties:
+        return None
     for argument, name, found in zip(sketch, names, codes, strict=True):
         if len(coded := missing[argument][missing[argument].isin(found)].rename(name)):
             own = ends if argument == "w" else None

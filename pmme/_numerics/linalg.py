@@ -20,6 +20,8 @@ def make_positive(information: FloatArray, precision: FloatArray) -> FloatArray:
 
 def inverse_root(matrix: FloatArray) -> FloatArray:
     """Give R with R R' the inverse of a curvature, turning any direction where that is negative."""
+    if not matrix.size:
+        return matrix
     factor, failed = linalg.lapack.dpotrf(matrix)
     if not failed:
         return linalg.lapack.dtrtri(factor)[0]
@@ -39,7 +41,7 @@ def marginalise(
     rest = np.setdiff1d(np.arange(len(pull)), kept)
     cross = information[np.ix_(kept, rest)]
     others = information[np.ix_(rest, rest)] + np.diag(precision[rest])
-    gain = cross @ invert_positive(others) if rest.size else cross
+    gain = cross @ invert_positive(others)
     return information[np.ix_(kept, kept)] - gain @ cross.T, pull[kept] - gain @ pull[rest]
 
 

@@ -31,6 +31,8 @@ _QUANTILES = np.array([0.02, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.98])
 _SIZES = np.array([0.25, 0.75, 1.5, 2.75])
 #: A pile of equal readings at one end counts from this share of them, and beyond this many.
 _PILE, _LEAST_TIES = 0.05, 5
+#: Rounding that is too fine to be modelled makes fewer than this share of replicates agree.
+_AGREE = 0.25
 #: Readings with no more values than this may be doses.
 _DOSES = 20
 
@@ -223,6 +225,14 @@ def _replicate_checks(record: Record, data: Measurement, remedy: str) -> Iterato
         # Soft steps, since rounded readings give differences on a lattice.
         return special.expit(4 * np.log((sizes(measurement)[:, None] + 0.1) / (_SIZES + 0.1)))
 
+    def agree(measurement: Measurement) -> Any:
+        first, second = (measurement.readings + (list(data.shifts.values()) or 0.0)).T[:2]
+        gaps = np.abs(first - second)
+        return (gaps[~np.isnan(gaps)] < 1e-9 * support.width) * 1.0
+
+    if len(agree(data)) > _LEAST_TIES / _AGREE and agree(data).mean() > _AGREE:
+        copies = "If a missing reading was filled in with a copy of another, set it to NaN."
+        yield Check("replicates that agree exactly", agree, lambda m: agree(m).mean(), copies)
     yield Check("spread against level", by_level, ratio, remedy)
     yield Check(
         "spread of replicates", sizes, lambda m: np.sqrt(np.mean(pairs(m)[1] ** 2) / 2), remedy

@@ -2,6 +2,7 @@
 
 import math
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -220,6 +221,7 @@ W = np.arange(1.0, 31)
         ({"limits": 2}, r"must be \(lower, upper\)"),
         ({"limits": (9, 3)}, "reversed"),
         ({"limits": (99, None)}, "Every reading"),
+        ({"exact": W, "error": None}, "no error at all"),
         ({"exact": W * np.nan}, "`exact` has no value"),
         ({"exact": np.where(W < 4, W, np.nan), "error": None}, "too few"),
     ],
@@ -240,3 +242,17 @@ def test_pairings_that_make_no_sense_are_refused():
         model.fit("deconvolution")
     with pytest.raises(ValueError, match="does not support `limits`"):
         pmme.DensityModel(W, error=1, limits=(3, None)).fit("deconvolution")
+
+
+def test_a_limit_does_not_bias_the_estimated_size_of_the_error():
+    rng = np.random.default_rng(0)
+    w = np.exp(rng.normal(rng.normal(0, 0.5, (20_000, 1)), 0.3, (20_000, 2)))
+    measurement = read(w, error=pmme.LogNormal(), limits=(1, None)).measurement
+    assert measurement.scale == pytest.approx(0.3, rel=0.03)
+
+
+def test_rounded_dask_readings_give_what_numpy_gives():
+    w = np.round(np.random.default_rng(0).normal(3, 0.8, 1000))
+    lazy, plain = (pmme.DensityModel(v, error=0.3).fit() for v in (da.from_array(w, 300), w))
+    assert lazy.summary().equals(plain.summary())
+    assert plain.summary().estimate["rounding"] == 1

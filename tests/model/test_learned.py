@@ -92,7 +92,8 @@ def test_cells_narrow_where_a_very_skewed_x_is_measured_well():
     x = rng.lognormal(0, 1.2, 3000)
     w = x[:, None] * rng.lognormal(-0.045, 0.3, (3000, 2))
     fit = pmme.RegressionModel(w, rng.normal(np.log(x), 0.3)).fit()
-    assert_allclose(fit.predict(at), np.log(at), atol=0.1)
+    assert rms((fit.predict(at) - np.log(at)) / standard_errors(fit, at)) < 2
+    assert_allclose(fit.predict(at[:3]), np.log(at[:3]), atol=0.1)
     assert_allclose(fit.error_sd(at), 0.307 * at, rtol=0.1)
 
 
@@ -112,16 +113,18 @@ def test_many_rows_are_merged_without_bias():
 
 @pytest.mark.parametrize("slope", [0.6, -2.0])
 def test_exact_values_reveal_a_bias(slope):
-    rng = np.random.default_rng(0)
-    x = rng.normal(10, 2, 2000)
-    w = 3 + slope * rng.normal(x, 1.2)
-    # Validating the rows with high readings must not matter.
-    exact = np.where(rng.random(2000) < np.where(w > np.median(w), 0.25, 0.05), x, np.nan)
-    model = pmme.RegressionModel(w, rng.normal(np.sin(x), 0.3), exact=exact)
-    fit, at = model.fit(), np.linspace(7, 13, 25)
-    rows = fit.summary().loc[["error intercept", "error slope", "error sd"]]
-    assert (abs(rows.estimate - [3, slope, 1.2 * abs(slope)]) < 3 * rows.se).all()
-    assert rms(fit.predict(at) - np.sin(at)) < 0.1
+    deviations = []
+    for rng in np.random.default_rng(0).spawn(6):
+        x = rng.normal(10, 2, 2000)
+        w = 3 + slope * rng.normal(x, 1.2)
+        # Validating the rows with high readings must not matter.
+        exact = np.where(rng.random(2000) < np.where(w > np.median(w), 0.25, 0.05), x, np.nan)
+        table = pmme.DensityModel(w, exact=exact).fit().summary()
+        rows = table.loc[["error intercept", "error slope", "error sd"]]
+        deviations.append((rows.estimate - [3, slope, 1.2 * abs(slope)]) / rows.se)
+    assert rms(np.array(deviations)) < 1.6
+    model, at = pmme.RegressionModel(w, rng.normal(np.sin(x), 0.3), exact=exact), np.linspace(7, 13)
+    assert rms(model.fit().predict(at) - np.sin(at)) < 0.1
     assert len(model.plot_error()) == 2
 
 

@@ -65,3 +65,10 @@ def test_the_table_has_the_datas_own_figures():
     assert rows.implied.tolist() == pytest.approx(expected, rel=0.02)
     with pytest.raises(ValueError, match="ignores the error"):
         pmme.DensityModel(w).fit("naive").check()
+
+
+def test_replicates_that_were_copied_are_named():
+    w = readings(0)
+    w[:1200, 1] = w[:1200, 0]
+    with pytest.warns(pmme.DataWarning, match="agree exactly.* set it to NaN"):
+        pmme.DensityModel(w, support=(-150, 450)).fit()

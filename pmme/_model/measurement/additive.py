@@ -107,7 +107,7 @@ class Additive(Measurement):
         if set(self.columns()) != {"readings"}:
             return None
         sd, (lower, upper) = float(self.reading_sd), grid.edges[[0, -1]]
-        # A smooth law needs four readings to an sd, but a law's sharp end must be seen in each cell.
+        # A smooth law needs four readings to an sd, but a law's sharp ends need more.
         smooth = np.isinf(self.shape.bounds).all()
         step = grid.step * max(1, sd // ((4 if smooth else 16) * grid.step))
         reach = np.clip(self.shape.mean_of(int(self.count)).ppf([1e-5, 1 - 1e-5]), -10, 10) * sd

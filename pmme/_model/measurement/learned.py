@@ -309,6 +309,11 @@ def _calibrate(x: FloatArray, w: FloatArray) -> tuple[float, float]:
             f"to show how `w` depends on X. It needs {MIN_DOF + 2} rows, over a range of values."
         )
     (slope, intercept), covariance = np.polyfit(x - x.mean(), w, 1, cov=True)
+    if covariance[0, 0] < 1e-20 * slope**2:
+        raise ValueError(
+            "In the rows with an `exact` value, `w` has no error at all, so they cannot reveal it. "
+            "Keep the noisy readings in `w` there too, or give those rows an `error` sd of 0."
+        )
     if slope**2 < 4 * covariance[0, 0]:
         raise ValueError(
             "In the rows with an `exact` value, `w` does not clearly rise or fall with it, so the "

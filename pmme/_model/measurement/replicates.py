@@ -99,7 +99,16 @@ class Replicates:
                 f"Only {len(dof)} row(s) of `w` have replicate readings, too few to estimate the "
                 "error sd. Give it, as in `error=pmme.Normal(sd=0.3)`."
             )
-        return Evidence(self.spread()[1] ** 2 * dof, dof * left / dof.sum())
+        level, spread = self.spread()
+        evidence = Evidence(spread**2 * dof, dof * left / dof.sum())
+        if self.censored is None:
+            return evidence
+        # Near a limit, the readings that are seen are those that agree. So keep well inside it.
+        lower = self.readings[self.censored < 0].max(initial=-np.inf) + 2 * evidence.sd
+        upper = self.readings[self.censored > 0].min(initial=np.inf) - 2 * evidence.sd
+        inside = (lower < level) & (level < upper)
+        enough = evidence.dof[inside].sum() > max(MIN_DOF, left / 10)
+        return Evidence(*(values[inside] for values in evidence)) if enough else evidence
 
     def evidence_or_exact(self, rounding: float = 0.0) -> Evidence | None:
         """Give the `evidence`, or None with a warning if the replicates agree exactly."""
