@@ -1,11 +1,13 @@
 """Run the kernel baselines, and record what they find."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pmme import _baselines as baselines
+from pmme._api.blind import solve_blind
 from pmme._inputs.observations import Observations
 from pmme._messages import check_choice, is_number, warn
 from pmme._model.measurement.additive import Additive
@@ -27,6 +29,13 @@ _REFITS = 200
 
 def solve_kernel(spec: Spec, data: Observations, method: str, options: dict[str, Any]) -> Solution:
     """The intervals are from a bootstrap with a fixed seed, since its refits cost very little."""
+    if method == "naive" and data.covariates is not None:
+        if options.get("bandwidth") is not None:
+            raise ValueError(
+                "With `covariates`, the 'naive' method is a spline, which has no `bandwidth`. "
+                "Give the model a `smoothing`."
+            )
+        return solve_blind(spec, data)
     if data.covariates is not None or data.chunks:
         what = "Dask data" if data.chunks else "`covariates`"
         raise ValueError(
@@ -74,7 +83,8 @@ def solve_kernel(spec: Spec, data: Observations, method: str, options: dict[str,
         options=options,
         details={"bandwidth": target.bandwidth * spec.support.width, "bootstrap refits": _REFITS},
     )
-    return Solution(record, resample)
+    blind = partial(solve_blind, spec, data) if method == "naive" else None
+    return Solution(record, resample, stand_in=blind)
 
 
 def _constant_law(measurement: Measurement, method: str) -> Additive:

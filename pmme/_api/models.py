@@ -1,5 +1,6 @@
 """The two model classes, and `load`."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ import pymc as pm
 
 from pmme._api import arguments, verdicts
 from pmme._api.kernels import solve_kernel
+from pmme._api.sensitivity import label_errors, with_error
 from pmme._api.splines import Splines
 from pmme._bayesian.model import build_pymc_model, check_priors
 from pmme._bayesian.sampling import posterior_runs, sample_prior
@@ -47,6 +49,7 @@ class _Model(Generic[FitType]):
         noise_sd: float | None = None,
     ) -> None:
         degree, smoothing = check_degree(degree), arguments.check_smoothing(smoothing)
+        self._given = check_ends(support), copy.deepcopy(knots)
         self._data, found = settle_support(data, support)
         verdicts.warn_if_piled(self._data)
         knots = None if knots is None else resolve_knots(knots, (found.lower, found.upper))
@@ -135,6 +138,34 @@ class _Model(Generic[FitType]):
         verdicts.warn_if_noise_misfits(self._splines, sampled.coefficients.mean(axis=(0, 1)))
         return self._fit_type(record, _solve_again)
 
+    def sensitivity(self, errors: Any, *, progressbar: bool = True) -> dict[Any, FitType]:
+        """Make the default fit under each of several errors, for `pmme.plot` and `pmme.compare`.
+
+        Parameters
+        ----------
+        errors : list of float, or dict
+            Sds of one reading, for the model's own additive law, or for a normal if that was
+            learned. Or a dict of labels and sds or laws.
+        progressbar : bool
+            Whether to show progress, once a fit has taken a few seconds.
+
+        Returns
+        -------
+        dict
+            A fit for each sd or label. Ends of the support that were not given are found anew.
+        """
+        spec, models = self._spec, {}
+        for label, error in label_errors(errors).items():
+            models[label] = model = object.__new__(type(self))
+            smoothing = "auto" if spec.smoothing is None else spec.smoothing
+            settings = *self._given, spec.degree, smoothing, None, spec.family, spec.noise_sd
+            try:
+                _Model.__init__(model, with_error(self._data, error), *settings)
+            except ValueError as fault:
+                raise ValueError(f"For {label!r} in `errors`: {fault}") from None
+        method = "semiparametric" if spec.family else "spline"
+        return {label: model._fit(method, None, {}, progressbar) for label, model in models.items()}
+
     def sample_prior_predictive(self, draws: int = 200, random_seed: Seed = None) -> Any:
         """Draw curves from the prior and a data set of W and Y from each, as an ArviZ object."""
         if self._spec.smoothing == 0:
@@ -161,7 +192,7 @@ class _Model(Generic[FitType]):
         return plots.plot_error(self._splines.solve(method, {}).record, ax)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {name: vars(self)[name] for name in ("_data", "_spec", "_priors")}
+        state = {name: vars(self)[name] for name in ("_data", "_spec", "_priors", "_given")}
         return object.__new__, (type(self),), state
 
     def __repr__(self) -> str:
@@ -318,7 +349,7 @@ class RegressionModel(_Model[RegressionFit]):
         ----------
         method : {"semiparametric", "likelihood", "deconvolution", "naive"}
             The estimating equation, the joint MAP of curve and density, a deconvolution kernel,
-            or a local linear regression that ignores the error.
+            or a fit that ignores the error: local linear, or with covariates a spline.
         working_density : {"estimated", "uniform"} or callable
             The density of X that the estimating equation works with. It need not be right. A
             callable takes an array of x in the user's units.
@@ -340,7 +371,7 @@ class RegressionModel(_Model[RegressionFit]):
 
 def _solve_again(record: Record) -> Solution:
     """Rebuild the solver of a fit that was loaded or unpickled."""
-    if not record.is_spline:
+    if record.method in KERNEL_METHODS:
         return solve_kernel(record.spec, record.data, record.method, record.options)
     return Splines.build(record.spec, record.data, record.scales).solve(
         record.method, record.options

@@ -1,7 +1,7 @@
 """Several fits side by side."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,22 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pmme._inputs.columns import check_probability
+from pmme._results.answer_plots import plot_across
 from pmme._results.fit import DEFAULT_PROB, Fit
 from pmme._results.plots import plot_curves
+from pmme._results.scores import on_common_data
 from pmme._results.summary import Table
 
 Fits = Mapping[Any, Fit] | Iterable[Fit] | Fit
 
 
 def plot(
-    fits: Fits, ax: Axes | None = None, *, prob: float = DEFAULT_PROB, simultaneous: bool = False
+    fits: Fits,
+    ax: Axes | None = None,
+    *,
+    prob: float = DEFAULT_PROB,
+    simultaneous: bool = False,
+    answer: Callable[[Any], pd.DataFrame] | None = None,
 ) -> Axes:
     """Overlay the curves and bands of several fits, on the data of the first.
 
@@ -28,7 +35,19 @@ def plot(
     ax : Axes, optional
     prob, simultaneous
         As for `interval`.
+    answer : callable, optional
+        Draw instead how an answer moves from fit to fit, as with `lambda fit: fit.slope()`. Labels
+        that are numbers are taken for error sds, as `model.sensitivity` gives them.
     """
+    if answer is not None:
+        if not callable(answer):
+            raise TypeError("`answer` must be a function, such as `lambda fit: fit.slope()`.")
+        if simultaneous or prob != DEFAULT_PROB:
+            raise ValueError(
+                "`prob` and `simultaneous` are for curves. Give `prob` inside `answer`, as in "
+                "`lambda fit: fit.slope(prob=0.95)`."
+            )
+        return plot_across({name: answer(fit) for name, fit in _named(fits).items()}, ax)
     curves = {str(name): fit._curve for name, fit in _named(fits).items()}
     return plot_curves(curves, ax, check_probability("prob", prob), simultaneous)
 
@@ -42,7 +61,10 @@ def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         `method`; `effective_dof`; `band_width`, the mean width of the `prob` interval over the
         central 90% of the readings; `converged`; `log_score`, the leave-one-out log density of
         the observed W or (W, Y), summed over rows; `score_diff`, how far that is below the best;
-        and `score_diff_se`. Kernel methods have no model of the data, and so no score.
+        `score_diff_se`; and `scored`, the data that the scores are of. Regressions that read `w`
+        in different ways are scored on y given the readings. A fit that cannot be scored on the
+        same data as the rest has no score, and nor has a deconvolution kernel. A "naive" kernel
+        has the score of the spline fit that ignores the error.
     """
     named, prob = _named(fits), check_probability("prob", prob)
     _check_same_data(named)
@@ -55,22 +77,22 @@ def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         name: bool(f._record.spec.family and f._record.spec.family.discrete)
         for name, f in named.items()
     }
-    scores = {
-        name: fit._log_scores for name, fit in named.items() if kinds[name] == max(kinds.values())
-    }
-    scored = {name: values for name, values in scores.items() if values is not None}
+    own = {name: fit._scored for name, fit in named.items() if kinds[name] == max(kinds.values())}
+    scored, what = on_common_data({name: pair for name, pair in own.items() if pair})
     best = max(scored.values(), key=np.sum, default=None)
 
     rows = []
     for name, fit in named.items():
         low, high = fit.interval(grid, prob)
-        score = [np.nan] * 3
+        score: list[Any] = [np.nan, np.nan, np.nan, ""]
         if name in scored and best is not None:
             gap = scored[name] - best
-            score = [scored[name].sum(), gap.sum(), gap.std(ddof=1) * np.sqrt(len(gap))]
+            score = [scored[name].sum(), gap.sum(), gap.std(ddof=1) * np.sqrt(len(gap)), what]
         rows.append([fit.method, fit._record.dof, np.mean(high - low), fit.converged, *score])
     columns = ["method", "effective_dof", "band_width", "converged"]
-    return Table(rows, list(named), [*columns, "log_score", "score_diff", "score_diff_se"])
+    return Table(
+        rows, list(named), [*columns, "log_score", "score_diff", "score_diff_se", "scored"]
+    )
 
 
 def _named(fits: Any) -> dict[Any, Fit]:

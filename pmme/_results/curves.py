@@ -143,13 +143,24 @@ class MeanCurve(Curve):
     def link(self, linear: FloatArray) -> FloatArray:
         return self._link_and_slope(linear)[0]
 
-    def slope(self, x: FloatArray, z: Any) -> FloatArray:
-        def chunk(x: FloatArray, z: Any) -> FloatArray:
-            outer = self._link_and_slope(self.linear(self.central, x, z))[1]
-            return (outer * self.linear(self.central, x, z, nu=1)).mean(axis=1)
+    def predictor(self, linear: FloatArray) -> FloatArray:
+        """Carry values of the spline to the scale of the family's link."""
+        if self.record.is_spline:
+            return self.record.scales.y_shift + self.record.scales.y_scale * linear
+        mean = self.link(linear)
+        if np.isin(mean, self.family.limits).any():
+            raise ValueError(
+                f"The {self.record.method!r} curve or its band reaches the limit of `y` here, so "
+                'it has no ratio. Use `scale="response"`, or a spline fit with `error=0`.'
+            )
+        return np.vectorize(self.family.link, [float])(mean)
 
-        scales = self.record.scales
-        return self._in_chunks(chunk, x, z) * scales.y_scale / scales.support.width
+    def slopes(self, columns: FloatArray, x: FloatArray, z: Any) -> FloatArray:
+        scales, outer = self.record.scales, self._link_and_slope(self.linear(columns, x, z))[1]
+        return outer * self.linear(columns, x, z, nu=1) * scales.y_scale / scales.support.width
+
+    def slope(self, x: FloatArray, z: Any) -> FloatArray:
+        return self._in_chunks(lambda *at: self.slopes(self.central, *at).mean(axis=1), x, z)
 
 
 class DensityCurve(Curve):

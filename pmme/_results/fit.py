@@ -1,11 +1,10 @@
 """The fits that every method returns."""
 
-import html
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import FrozenInstanceError, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,16 +14,22 @@ from scipy.integrate import cumulative_simpson
 
 from pmme._compat import pointwise_loo
 from pmme._inputs.columns import as_points, check_probability
-from pmme._messages import ConvergenceWarning, warn
+from pmme._inputs.observations import Observations
+from pmme._messages import ConvergenceWarning, is_number, warn
 from pmme._numerics.resampling import Resample, make_rng, run_bootstrap
-from pmme._results import plots, storage
+from pmme._results import individuals, plots, storage
+from pmme._results.answer_plots import plot_along
+from pmme._results.answers import COLUMNS, Answers, Scale
 from pmme._results.checks import check_table
 from pmme._results.curves import Curve, DensityCurve, MeanCurve
 from pmme._results.error_law import error_sd
+from pmme._results.hypotheses import p_values
 from pmme._results.idata import MAX_POINTWISE, build_idata, predictive_idata
 from pmme._results.marginal import density_curve
-from pmme._results.record import BOOTSTRAP, POSTERIOR, Record
-from pmme._results.summary import summarise
+from pmme._results.new_rows import read_new
+from pmme._results.record import BOOTSTRAP, KERNEL_METHODS, POSTERIOR, Record
+from pmme._results.report import render
+from pmme._results.summary import Table, summarise
 from pmme._types import FloatArray, Seed
 
 DEFAULT_PROB = 0.9
@@ -36,6 +41,15 @@ class Solution(NamedTuple):
     record: Record
     resample: Resample
     log_scores: Callable[[], FloatArray] | None = None
+    #: For an error-blind kernel, which has no likelihood: the spline fit that ignores the error.
+    stand_in: "Callable[[], Solution] | None" = None
+
+
+def _table(values: FloatArray, index: Any, label: str) -> pd.DataFrame:
+    """`label` names the answer on a plot's axis."""
+    table = pd.DataFrame(values, index, COLUMNS)
+    table.attrs["label"] = label
+    return table
 
 
 class Fit(ABC):
@@ -62,6 +76,15 @@ class Fit(ABC):
     @cached_property
     def _solution(self) -> Solution:
         return self._solve(self._record)
+
+    @cached_property
+    def _answers(self) -> Answers:
+        return Answers(self._record)
+
+    @cached_property
+    def _stand_in(self) -> Solution:
+        assert self._solution.stand_in is not None
+        return self._solution.stand_in()
 
     @property
     @abstractmethod
@@ -152,6 +175,111 @@ class Fit(ABC):
         values[outside] = self._outside
         return values.reshape(points.shape + values.shape[1:])[()]
 
+    def quantiles(self, q: Any, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Give the percentiles of X in the whole population, for `q` between 0 and 1.
+
+        Like every answer, it has the columns `estimate`, `se`, `lower` and `upper`.
+        """
+        self._require_population("quantiles")
+        q = as_points("q", q).ravel()
+        if (bad := ~((q > 0) & (q < 1))).any():
+            raise ValueError(f"`q` must be between 0 and 1, such as 0.9, not {q[bad][0]:g}.")
+        values = self._answers.quantiles(q, check_probability("prob", prob))
+        return _table(values, pd.Index(q, name="q"), "percentile of X")
+
+    def share(
+        self, lower: Any = None, upper: Any = None, *, prob: float = DEFAULT_PROB
+    ) -> pd.DataFrame:
+        """Give the share of the whole population whose X is from `lower` to `upper`.
+
+        Either may be left out, or be an array for several ranges.
+        """
+        self._require_population("share")
+        if lower is None and upper is None:
+            raise ValueError("Give `lower`, `upper` or both, as in `share(upper=50)`.")
+        low = as_points("lower", -np.inf if lower is None else lower).ravel()
+        high = as_points("upper", np.inf if upper is None else upper).ravel()
+        if len({len(low), len(high)} - {1}) > 1:
+            raise ValueError(f"`lower` has {len(low)} values but `upper` has {len(high)}.")
+        low, high = np.broadcast_arrays(low, high)
+        if (bad := ~(low < high)).any():
+            raise ValueError(
+                f"`lower` must be below `upper`, but they are {low[bad][0]:g} and {high[bad][0]:g}."
+            )
+        to_unit, prob = self._record.spec.support.to_unit, check_probability("prob", prob)
+        labels = [
+            f"below {b:g}" if a == -np.inf else f"above {a:g}" if b == np.inf else f"{a:g} to {b:g}"
+            for a, b in zip(low, high, strict=True)
+        ]
+        return _table(self._answers.share(to_unit(low), to_unit(high), prob), labels, "share")
+
+    def _require_population(self, name: str) -> None:
+        if self._record.spec.family and not self._record.is_spline:
+            raise ValueError(
+                f"A {self.method!r} regression has no intervals for the density of X, and so no "
+                f"`{name}`. Use a spline fit, or `DensityModel(...).fit({self.method!r})`."
+            )
+
+    def true_values(
+        self,
+        w: Any = None,
+        *,
+        y: Any = None,
+        error: Any = None,
+        data: Any = None,
+        covariates: Any = None,
+        prob: float = DEFAULT_PROB,
+    ) -> pd.DataFrame:
+        """Give the mean, the sd and an interval of each row's X, given its data.
+
+        Parameters
+        ----------
+        w : array, str or list of str, optional
+            New readings, with any number of replicates. Without them, the answer is for the fitted
+            rows, given their responses too.
+        y : array or str, optional
+            The new rows' responses, which say more about X.
+        error : law or float, optional
+            The known law of the new readings. By default, the fit's.
+        data : table, optional
+            Where to find named columns, and by default the covariates.
+        covariates : table, optional
+            One row for all, or one for each. They are needed if the fit has them.
+        prob : float
+        """
+        record, prob = self._record, check_probability("prob", prob)
+        self._require_error_model("true_values")
+        new = {"y": y, "error": error, "data": data, "covariates": covariates}
+
+        def answer(rows: Observations) -> FloatArray:
+            return individuals.true_values(record, rows, prob)
+
+        if w is not None:
+            return self._for_new_rows(answer, "true value", w, **new)
+        if given := [name for name, value in new.items() if value is not None]:
+            raise ValueError(f"`{given[0]}` is for new readings, so give `w` too, or leave it out.")
+        if record.data.chunks:
+            raise ValueError("A fit to Dask data does not hold its rows. Give them as `w`.")
+        measurement = record.data.measurement.scaled(record.error_sd_factor)
+        values = answer(replace(record.data, measurement=measurement))
+        return _table(values, record.data.rows.copy(), "true value")
+
+    def _require_error_model(self, name: str) -> None:
+        if self.method in KERNEL_METHODS:
+            raise ValueError(
+                f"The {self.method!r} method has no model of X given the readings, and so no "
+                f"`{name}`. Use the default `model.fit()`."
+            )
+
+    def _for_new_rows(
+        self, answer: Callable[[Observations], FloatArray], label: str, w: Any, **others: Any
+    ) -> pd.DataFrame:
+        rows, index, usable = read_new(self._record, w, **others)
+        values = np.full((len(index), len(COLUMNS)), np.nan)
+        if rows is not None:
+            values[usable] = answer(rows)
+        return _table(values, index.copy(), label)
+
     def bootstrap(
         self,
         n: int = 200,
@@ -192,7 +320,7 @@ class Fit(ABC):
 
     def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """Give a table of the estimates, with `prob` intervals, and of how the fit was made."""
-        return summarise(self._record, self._curve, check_probability("prob", prob))
+        return summarise(self._answers, self._curve, check_probability("prob", prob))
 
     def error_sd(self, x: Any) -> Any:
         """Give the sd of one reading at the true `x`, or NaN outside the support.
@@ -254,9 +382,23 @@ class Fit(ABC):
         assert self._solution.log_scores is not None
         return self._solution.log_scores()
 
+    @cached_property
+    def _scored(self) -> tuple[Record, FloatArray] | None:
+        """The log scores for `compare`, with the spline fit that they are of."""
+        record = self._record
+        if self.method == "naive" and not record.is_spline:
+            # The stand-in knows nothing of a chosen bandwidth, so it could not judge one.
+            if record.options.get("bandwidth") is not None:
+                return None
+            assert self._stand_in.log_scores is not None
+            return self._stand_in.record, self._stand_in.log_scores()
+        return None if self._log_scores is None else (record, self._log_scores)
+
     def _title(self) -> str:
         data = self._record.data
         what = "Density of" if data.y is None else f"Mean of {data.y_name} given"
+        if self.method == "naive":
+            return f"{what} {data.w_name}, with its error ignored"
         return f"{what} the true value behind {data.w_name}"
 
     def __repr__(self) -> str:
@@ -264,8 +406,7 @@ class Fit(ABC):
         return f"<{type(self).__name__}: {self._title()} ({self.method}{status})>"
 
     def _repr_html_(self) -> str:
-        title = f'<p class="tex2jax_ignore mathjax_ignore"><b>{html.escape(self._title())}</b></p>'
-        return f"<div>{title}{self.summary()._repr_html_()}</div>"
+        return render(self._title(), self.summary(), self._answers, DEFAULT_PROB)
 
 
 class DensityFit(Fit):
@@ -324,3 +465,125 @@ class RegressionFit(Fit):
     def derivative(self, x: Any, covariates: Any = None) -> Any:
         """Give the slope of `predict(x, covariates)` in x."""
         return self._evaluate(self._curve.slope, x, covariates)
+
+    def contrast(
+        self,
+        x: Any,
+        reference: float,
+        scale: str = "response",
+        *,
+        covariates: Any = None,
+        prob: float = DEFAULT_PROB,
+    ) -> pd.DataFrame:
+        """Compare the curve at each `x` with the curve at `reference`.
+
+        Parameters
+        ----------
+        x : float or array
+        reference : float
+        scale : {"response", "link", "ratio"}
+            A difference in the mean of Y, a difference in its logit or log, or an odds or rate
+            ratio.
+        covariates : table, optional
+            As for `predict`. They matter only to a difference in a probability or a mean count.
+        prob : float
+        """
+        answers, prob = self._answers, check_probability("prob", prob)
+        label, at = answers.scale(scale).label, self._reference(reference)
+        return self._along(
+            lambda x, z: answers.contrast(x, z, at, scale, prob), x, covariates, label
+        )
+
+    def _reference(self, reference: Any) -> float:
+        support = self._record.spec.support
+        if not is_number(reference) or not support.lower <= reference <= support.upper:
+            raise ValueError(
+                f"`reference` must be one number in the support {support}, not {reference!r}."
+            )
+        return float(support.to_unit(reference))
+
+    def slope(
+        self, x: Any = None, *, covariates: Any = None, prob: float = DEFAULT_PROB
+    ) -> pd.DataFrame:
+        """Give the slope of `predict(x, covariates)` in x or, without `x`, its average over X."""
+        answers, prob = self._answers, check_probability("prob", prob)
+        label = f"slope of {self._record.data.y_name}"
+        if x is not None:
+            return self._along(lambda x, z: answers.slope(x, z, prob), x, covariates, label)
+        values = self._evaluate(
+            lambda _, z: answers.average_slope(z, prob), [self.support[0]], covariates
+        )
+        return _table(values, ["average"] * len(values), label)
+
+    def _along(self, answer: Callable[..., Any], x: Any, covariates: Any, label: str) -> Any:
+        values = self._evaluate(answer, x, covariates).reshape(-1, len(COLUMNS))
+        points = np.broadcast_to(as_points("x", x).ravel(), len(values))
+        return _table(values, pd.Index(points, name="x", copy=True), label)
+
+    def test(self) -> pd.DataFrame:
+        """Test that X has no effect, and that the curve is a straight line on the link's scale.
+
+        Returns
+        -------
+        DataFrame
+            A `p_value` for each, and a `note`. It is always a frequentist p-value. For a Bayesian
+            fit it is that of the same model's default `fit()`, which is run now: it is not a
+            posterior probability, and `priors` play no part in it.
+        """
+        return Table(self._tests.copy())
+
+    @cached_property
+    def _tests(self) -> pd.DataFrame:
+        record = self._record
+        if record.uncertainty == POSTERIOR:
+            default = self._solve(replace(record, method="semiparametric", options={}))
+            return p_values(default.record, "of `model.fit()`; not a posterior probability")
+        if record.is_spline:
+            # A file of format 1 does not have the smoothing bias.
+            return p_values(self._solution.record if record.smoothing_bias is None else record)
+        if self.method == "naive":
+            return p_values(self._stand_in.record, "of the spline fit that ignores the error")
+        raise ValueError(f"The {self.method!r} method has no `test`. Use a spline fit.")
+
+    def forecast(
+        self,
+        w: Any,
+        *,
+        error: Any = None,
+        data: Any = None,
+        covariates: Any = None,
+        prob: float = DEFAULT_PROB,
+    ) -> pd.DataFrame:
+        """Give the mean, the sd and a prediction interval of Y, for new noisy readings.
+
+        The arguments are those of `true_values`.
+        """
+        self._require_error_model("forecast")
+        prob = check_probability("prob", prob)
+        return self._for_new_rows(
+            lambda rows: individuals.forecast(self._answers, rows, prob),
+            self._record.data.y_name,
+            w,
+            y=None,
+            error=error,
+            data=data,
+            covariates=covariates,
+        )
+
+    def plot_contrast(
+        self,
+        reference: float,
+        *,
+        scale: str = "response",
+        ax: Axes | None = None,
+        prob: float = DEFAULT_PROB,
+    ) -> Axes:
+        """Draw `contrast` against `reference`, with its band, over the middle 98% of X."""
+        self._reference(reference)
+        answer = partial(self.contrast, reference=reference, scale=scale, prob=prob)
+        return plot_along(self._answers, answer, self._answers.scale(scale), ax, prob, reference)
+
+    def plot_slope(self, *, ax: Axes | None = None, prob: float = DEFAULT_PROB) -> Axes:
+        """Draw `slope`, with its band, over the middle 98% of X."""
+        scale = Scale(f"slope of {self._record.data.y_name}", 0.0)
+        return plot_along(self._answers, partial(self.slope, prob=prob), scale, ax, prob)

@@ -59,6 +59,8 @@ class Record:
     sample_stats: dict[str, Any] = field(default_factory=dict)
     #: A loaded frequentist fit's leave-one-out log score for each row.
     log_scores: FloatArray | None = None
+    #: The part of `covariance` that allows for smoothing bias.
+    smoothing_bias: FloatArray | None = None
 
     @cached_property
     def draws(self) -> FloatArray | None:
@@ -87,7 +89,8 @@ class Record:
 
     @property
     def is_spline(self) -> bool:
-        return self.method not in KERNEL_METHODS
+        """The error-blind fit is one too if it has covariates, which the kernels cannot take."""
+        return self.method not in KERNEL_METHODS or self.covariance is not None
 
     def split(self, vectors: FloatArray) -> dict[str, FloatArray]:
         ends = np.cumsum([part.size for part in self.parts.values()])

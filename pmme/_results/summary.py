@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pmme._results.answers import Answers
 from pmme._results.curves import Curve, DensityCurve, MeanCurve, coefficient_draws
-from pmme._results.error_law import PERCENTILES, error_sd
+from pmme._results.error_law import PERCENTILES, bias_line, error_sd
 from pmme._results.idata import scalar_draws
 from pmme._results.marginal import density_curve
+from pmme._results.population import CENTRES
 from pmme._results.record import POSTERIOR, ROOT_WEIGHT, Record
 from pmme._types import FloatArray
 
@@ -43,7 +45,8 @@ def _row(estimate: Any = np.nan, *spread: float, note: str = "") -> list[Any]:
     return [float(estimate), *(spread or [np.nan] * 3), note]
 
 
-def summarise(record: Record, curve: Curve, prob: float) -> Table:
+def summarise(answers: Answers, curve: Curve, prob: float) -> Table:
+    record = answers.record
     data, support, draws = record.data, record.spec.support, coefficient_draws(record)
     tails = [(1 - prob) / 2, (1 + prob) / 2]
 
@@ -76,6 +79,8 @@ def summarise(record: Record, curve: Curve, prob: float) -> Table:
         rows.append(("noise sd", _row(record.spec.noise_sd, note="given")))
     rows.append(("error sd", _error_row(record, own.pop("error sd", None), tails)))
     rows += [(name, row) for name, row in own.items() if name.startswith("error")]
+    if record.is_spline and record.method != "naive":
+        rows.append(("reliability", _reliability_row(answers)))
     rows += [(name, _row(v, note=note)) for name, (v, note) in data.measurement.describe().items()]
     rows += [("support lower", _row(support.lower)), ("support upper", _row(support.upper))]
     rows += [
@@ -102,8 +107,12 @@ def _mean_rows(record: Record, curve: MeanCurve, prob: float) -> list[tuple[str,
         curve.interval(x, None, prob, False),
         np.diff(curve.interval(x, None, 0.6827, False)),
     )
+    held = ", at average covariates" if record.data.coding else ""
     rows = [
-        (f"mean at x = {at:.10g}", _row(value, error / 2, *pair, note=f"{share} of X is below"))
+        (
+            f"mean at x = {at:.10g}",
+            _row(value, error / 2, *pair, note=f"{share} of X is below{held}"),
+        )
         for at, value, (error,), pair, share in zip(
             shown, curve.values(x), errors, limits, ("10%", "half", "90%"), strict=True
         )
@@ -123,6 +132,16 @@ def _mean_rows(record: Record, curve: MeanCurve, prob: float) -> list[tuple[str,
         ):
             rows.append((label, _row(estimate, se, *pair, note="covariate")))
     return rows
+
+
+def _reliability_row(answers: Answers) -> list[Any]:
+    record, mass = answers.record, answers.central_mass
+    signal = np.cov(CENTRES, aweights=mass, ddof=0) * record.spec.support.width**2
+    error = mass @ error_sd(record, CENTRES) ** 2
+    if record.data.measurement.assigned:
+        return _row(max(1 - error / signal, 0), note="share of the variance of X that is assigned")
+    signal *= bias_line(record, record.point).get("error_slope", 1.0) ** 2
+    return _row(signal / (signal + error), note="share of one reading's variance that is X's")
 
 
 def _error_row(record: Record, learned: list[Any] | None, tails: list[float]) -> list[Any]:

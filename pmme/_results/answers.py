@@ -1,0 +1,146 @@
+"""The numbers that people report: each a function of the coefficients, taken over their draws."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmme._messages import check_choice
+from pmme._results import population
+from pmme._results.curves import DensityCurve, MeanCurve
+from pmme._results.record import POSTERIOR, Record
+from pmme._types import FloatArray
+
+COLUMNS = ["estimate", "se", "lower", "upper"]
+SCALES = ("response", "link", "ratio")
+#: With this many draws, chance moves the end of a 90% interval by about 0.04 standard errors.
+_DRAWS = 2000
+#: The points that are evaluated at once, each at every draw.
+_CHUNK = 500
+
+
+def tails(prob: float) -> list[float]:
+    return [(1 - prob) / 2, (1 + prob) / 2]
+
+
+def joint_draws(record: Record) -> FloatArray:
+    """Give the fit's own draws, or else fixed ones from its normal approximation, one a row."""
+    if record.draws is not None:
+        return record.draws.reshape(-1, len(record.point))
+    root, density = record.covariance_root, DensityCurve(record)
+    # Mirrored and orthogonal deviations have exactly the mean and the covariance asked for.
+    half = np.linalg.qr(np.random.default_rng(0).standard_normal((_DRAWS // 2, len(root))))[0]
+    deviations = np.vstack([half, -half]) @ root.T * np.sqrt((_DRAWS - 1) / 2)
+    draws, by = record.point + deviations, density.centre(record.split(deviations)["density"].T)
+    record.split(draws)["density"][:] = density.displace(density.point, by).T
+    return draws
+
+
+class Draws:
+    """Vectors of coefficients, one a row, with what the answers read from them."""
+
+    def __init__(self, record: Record, vectors: FloatArray) -> None:
+        self._record, self.vectors = record, vectors
+
+    @cached_property
+    def masses(self) -> FloatArray:
+        return population.masses(self._record, self.vectors)
+
+    @cached_property
+    def below(self) -> FloatArray:
+        return population.cumulate(self.masses)
+
+
+class Scale(NamedTuple):
+    """What a contrast is called on one scale, and its value when there is no effect."""
+
+    label: str
+    null: float
+
+
+class Answers:
+    """Each gives the `COLUMNS` as a matrix. Values of x are on the unit scale."""
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.point = record, Draws(record, record.point[None])
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self.record, joint_draws(self.record))
+
+    @cached_property
+    def _curve(self) -> MeanCurve:
+        return MeanCurve(self.record)
+
+    def of(self, function: Callable[[Draws], Any], prob: float) -> FloatArray:
+        """Summarise a function that gives a row for each answer and a column for each draw."""
+        values = np.reshape(function(self.draws), (-1, len(self.draws.vectors)))
+        bayes = self.record.uncertainty == POSTERIOR
+        estimate = values.mean(axis=1) if bayes else np.ravel(function(self.point))
+        limits = np.quantile(values, tails(prob), axis=1)
+        return np.column_stack([estimate, values.std(axis=1, ddof=1), *limits])
+
+    def _along(self, function: Callable[..., Any], x: FloatArray, z: Any, prob: float) -> Any:
+        """Do the same for a function of the curve's columns, x and z, in bounded memory."""
+
+        def chunk(rows: slice) -> FloatArray:
+            at = x[rows], z if z is None else z[rows]
+            return self.of(lambda draws: function(self._curve.columns(draws.vectors), *at), prob)
+
+        return np.vstack([chunk(slice(k, k + _CHUNK)) for k in range(0, max(len(x), 1), _CHUNK)])
+
+    def central_quantiles(self, q: FloatArray) -> FloatArray:
+        """Give percentiles of X on the unit scale, without the cost of their intervals."""
+        return np.interp(q, population.cumulate(self.central_mass), population.EDGES)
+
+    @cached_property
+    def central_mass(self) -> FloatArray:
+        return population.masses(self.record, self.record.typical).mean(axis=0)
+
+    def quantiles(self, q: FloatArray, prob: float) -> FloatArray:
+        edges = self.record.spec.support.from_unit(population.EDGES)
+        return self.of(lambda draws: [population.invert(draws.below, edges, p) for p in q], prob)
+
+    def share(self, lower: FloatArray, upper: FloatArray, prob: float) -> FloatArray:
+        def within(draws: Draws) -> FloatArray:
+            ends = np.array([np.interp([lower, upper], population.EDGES, b) for b in draws.below])
+            return (ends[:, 1] - ends[:, 0]).T
+
+        return self.of(within, prob)
+
+    def scale(self, scale: str) -> Scale:
+        family, name = self._curve.family, self.record.data.y_name
+        if check_choice("`scale`", scale, SCALES) == "ratio" and not family.discrete:
+            raise ValueError(
+                '`scale="ratio"` is an odds or rate ratio, which `family="gaussian"` does not '
+                'have. Use `scale="response"`, with the log of `y` for a ratio.'
+            )
+        if scale == "response" or not family.discrete:
+            return Scale(f"difference in {name}", 0.0)
+        ratio = "odds ratio" if family.binary else "rate ratio"
+        return Scale(ratio, 1.0) if scale == "ratio" else Scale(f"log {ratio}", 0.0)
+
+    def contrast(self, x: FloatArray, z: Any, reference: float, scale: str, prob: float) -> Any:
+        curve = self._curve
+        height = curve.link if scale == "response" else curve.predictor
+
+        def difference(columns: FloatArray, x: FloatArray, z: Any) -> FloatArray:
+            here, there = (height(curve.linear(columns, at, z)) for at in (x, 0 * x + reference))
+            return np.exp(here - there) if scale == "ratio" else here - there
+
+        return self._along(difference, x, z, prob)
+
+    def slope(self, x: FloatArray, z: Any, prob: float) -> FloatArray:
+        return self._along(self._curve.slopes, x, z, prob)
+
+    def average_slope(self, z: Any, prob: float) -> FloatArray:
+        """`z` has the covariates, if any, with a row for each answer."""
+        curve, rows = self._curve, [None] if z is None else z[:, None]
+
+        def average(draws: Draws) -> list[FloatArray]:
+            columns = curve.columns(draws.vectors)
+            slopes = (curve.slopes(columns, population.CENTRES, row) for row in rows)
+            return [(slope * draws.masses.T).sum(axis=0) for slope in slopes]
+
+        return self.of(average, prob)
