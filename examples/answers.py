@@ -37,8 +37,10 @@ COVERAGE = [
     ("normal", "line", "bernoulli", True),
 ]
 TESTS = [
-    *((law, curve, "gaussian", False) for law in ("normal", "skewed") for curve in ("flat", "line")),
-    ("skewed", "flat", "bernoulli", False),
+    ("normal", "line", "gaussian", False),
+    ("skewed", "flat", "gaussian", False),
+    ("skewed", "line", "gaussian", False),
+    ("skewed", "flat", "poisson", False),
     ("skewed", "line", "bernoulli", False),
     ("skewed", "weak line", "gaussian", False),
     ("skewed", "weak bend", "gaussian", False),
@@ -92,14 +94,8 @@ def coverage(design, rng):
 
 
 def rejections(design, rng):
-    model = build(design, simulate(design, ROWS, rng))
-    fits = {"": model.fit(progressbar=False)}
-    fits[", likelihood"] = model.fit("likelihood", progressbar=False)
-    return {
-        hypothesis + label: p < 0.05
-        for label, fit in fits.items()
-        for hypothesis, p in fit.test().p_value.items()
-    }
+    fit = build(design, simulate(design, ROWS, rng)).fit(progressbar=False)
+    return fit.test().p_value < 0.05
 
 
 def main(arguments=None):

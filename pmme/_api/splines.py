@@ -68,7 +68,6 @@ class Splines:
             dof=float(estimate.dof),
             uncertainty=NORMAL,
             covariance=natural @ estimate.covariance @ natural.T,
-            smoothing_bias=natural @ estimate.bias @ natural.T,
             options=options,
             details=details,
         )

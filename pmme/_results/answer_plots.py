@@ -79,5 +79,8 @@ def plot_across(tables: dict[Any, Any], ax: Any) -> Axes:
         ax.margins(x=0.15)
     label = literal(first.attrs.get("label", "estimate"))
     ax.set(xlabel="error sd" if numeric else "", ylabel=label)
+    # Matplotlib does not keep a legend off the bars, so it gets room of its own.
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.08 * (1 + len(entries)) * (top - bottom))
     _legend(ax, entries)
     return ax

@@ -526,9 +526,9 @@ class RegressionFit(Fit):
         Returns
         -------
         DataFrame
-            A `p_value` for each, and a `note`. It is always a frequentist p-value. For a Bayesian
-            fit it is that of the same model's default `fit()`, which is run now: it is not a
-            posterior probability, and `priors` play no part in it.
+            A `p_value` for each, and a `note`. It is always the frequentist p-value of a score
+            test. A Bayesian fit supplies only the laws of X and of the error to it, so it is not
+            the posterior probability of the hypothesis.
         """
         return Table(self._tests.copy())
 
@@ -536,13 +536,12 @@ class RegressionFit(Fit):
     def _tests(self) -> pd.DataFrame:
         record = self._record
         if record.uncertainty == POSTERIOR:
-            default = self._solve(replace(record, method="semiparametric", options={}))
-            return p_values(default.record, "of `model.fit()`; not a posterior probability")
-        if record.is_spline:
-            # A file of format 1 does not have the smoothing bias.
-            return p_values(self._solution.record if record.smoothing_bias is None else record)
+            return p_values(self._answers, "a frequentist p-value, not a posterior probability")
         if self.method == "naive":
-            return p_values(self._stand_in.record, "of the spline fit that ignores the error")
+            blind = self._answers if record.is_spline else Answers(self._stand_in.record)
+            return p_values(blind, "of the curve in w, with its error ignored")
+        if record.is_spline:
+            return p_values(self._answers)
         raise ValueError(f"The {self.method!r} method has no `test`. Use a spline fit.")
 
     def forecast(

@@ -1,43 +1,113 @@
-"""Tests that the curve is flat, and that it is straight, on the scale of the link.
+"""Score tests that the curve is flat, and that it is straight, on the scale of the link.
 
-The statistic is Wald's, with the covariance of the intervals. That allows for smoothing bias, but
-the penalty does not bend a line, so under either hypothesis the estimate varies by less. The
-statistic is then a weighted sum of chi-squares, in which a wiggle counts as far as it was fitted.
+A hypothesis implies a mean of Y given the readings, through each row's posterior of X. That mean is
+fitted, and its residuals are set against the ways in which a bend in the curve would move it. So
+neither the smoothing nor the noise law plays a part. A Wald test of the penalised curve would lean
+on its sandwich in the tails of X, and reject too often.
 """
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import stats
 
-from pmme._results.record import Record
+from pmme._model import moments
+from pmme._model.design import Design, Term
+from pmme._model.units import Units
+from pmme._numerics.evaluate import numeric
+from pmme._results.answers import Answers
+from pmme._results.implied import fitted_design, fitted_units, posterior
+from pmme._results.record import POSTERIOR
 from pmme._results.summary import Table
+from pmme._splines.grid import cell_centres
 from pmme._types import FloatArray
 
 #: The number of polynomial terms that each hypothesis allows.
 _HYPOTHESES = {"no effect": 1, "straight line": 2}
-#: A direction with less than this share of the largest variance is lost in rounding error.
-_RESOLVED = 1e-10
+#: Bends are polynomials up to this degree. Each counts this share of the last, as smooth ones are
+#: the likeliest.
+_DEGREE, _DECAY = 6, 0.5
+#: Beyond these percentiles of X a bend is held level, so that no far row can carry it.
+_ENDS = np.array([0.005, 0.995])
+#: Enough draws for the minor part of a score's variance that is owed to the readings' model.
+_DRAWS = 100
+#: A fit has settled when a squared step, in standard errors, is below this.
+_MAX_STEPS, _SETTLED = 100, 1e-6
+#: A bend that the readings show less than this share of, beyond the terms before it, is dropped.
+_SEEN = 1e-6
+
+_mean_given_w = numeric(moments.mean_given_w)
 
 
-def p_values(record: Record, note: str = "") -> Table:
-    assert record.covariance is not None
-    assert record.smoothing_bias is not None
-    basis, where = record.basis("curve"), record.split(np.arange(len(record.point)))["curve"]
-    own, x = np.ix_(where, where), basis.quadrature()[0]
-    lines = np.linalg.lstsq(basis.design(x), np.vander(x, 2, increasing=True))[0]
-    note = note if record.converged else "the fit did not converge: do not rely on this"
+def p_values(answers: Answers, note: str = "") -> Table:
+    record, units = answers.record, fitted_units(answers.record)
+    design = fitted_design(record, units.grid)._replace(family=None)
+
+    def given_readings(vector: FloatArray) -> FloatArray:
+        return np.vstack([posterior(design, record.split(vector), b) for b in units.batches])
+
+    draws = answers.draws.vectors[:: max(len(answers.draws.vectors) // _DRAWS, 1)]
+    central = draws if record.uncertainty == POSTERIOR else record.point[None]
+    mass = sum(map(given_readings, central)) / len(central)
+    x = cell_centres(units.grid.size)
+    within = np.interp(x, answers.central_quantiles(_ENDS), [-1, 1])
+    shapes = np.polynomial.legendre.legvander(within, _DEGREE)
+    shapes[:, 1] = (x - np.average(mass @ x, weights=units.counts)) / (mass @ x).std()
+    terms = {n: design.terms[n] for n in ("effects",) if n in design.terms}
+    model = Design(None, record.spec.family, terms | {"curve": Term({"eta": shapes})}, {})
+
     rows = []
-    for terms in _HYPOTHESES.values():
-        if terms == basis.size:
-            rows.append([np.nan, "the model allows nothing else"])
+    for size in _HYPOTHESES.values():
+        null = _Null(model, units, np.asarray(mass), size)
+        scores = null.residuals[:, None] * null.directions
+        covariance = scores.T * units.counts @ scores
+        if not null.settled or not len(covariance):
+            fault = "the readings cannot show it" if null.settled else "its fit did not converge"
+            rows.append([np.nan, fault])
             continue
-        beyond = linalg.null_space(lines[:, :terms].T)
-        variances, directions = np.linalg.eigh(beyond.T @ record.covariance[own] @ beyond)
-        kept = variances > _RESOLVED * variances.max()
-        whiten = beyond @ directions[:, kept] / np.sqrt(variances[kept])
-        weights = 1 - np.linalg.eigvalsh(whiten.T @ record.smoothing_bias[own] @ whiten)
-        statistic = np.square(record.point[where] @ whiten).sum()
-        rows.append([chi_squares_tail(statistic, weights.clip(0)), note])
+        # A flat curve has the same mean wherever X is.
+        if size > 1:
+            means = (null.mean(given_readings(vector))[0] for vector in draws)
+            covariance += np.cov([units.counts * m @ null.directions for m in means], rowvar=False)
+        z = np.linalg.solve(np.linalg.cholesky(covariance), units.counts @ scores)
+        weights = _DECAY ** np.arange(len(z))
+        doubt = note if record.converged else "the fit did not converge: do not rely on this"
+        rows.append([chi_squares_tail(weights @ z**2, weights), doubt])
     return Table(rows, list(_HYPOTHESES), ["p_value", "note"])
+
+
+class _Null:
+    """The quasi-likelihood fit of the covariates' effects and the first `size` shapes.
+
+    `directions` are the weighted gradients of the mean in the other shapes, each less what the
+    terms before it explain.
+    """
+
+    def __init__(self, model: Design, units: Units, mass: FloatArray, size: int) -> None:
+        assert model.family is not None
+        assert units.y is not None
+        self._model, self._z = model, {n: z for n, z in units.covariates.items() if n == "effects"}
+        self._effects = sum(z.shape[1] for z in self._z.values())
+        self._point, free = np.zeros(self._effects + _DEGREE + 1), self._effects + size
+        self._point[self._effects] = model.family.link(np.average(units.y, weights=units.counts))
+        for _ in range(_MAX_STEPS):
+            mean, gradient = self.mean(mass)
+            self.residuals, weights = units.y - mean, 1 / model.family.mean_variance(mean)
+            root = np.sqrt(units.counts * weights)
+            weighted = root[:, None] * gradient
+            step = np.linalg.lstsq(weighted[:, :free], root * self.residuals)[0]
+            self.settled = np.square(weighted[:, :free] @ step).sum() < _SETTLED
+            if self.settled:
+                break
+            # A long step on the scale of a link function overshoots.
+            self._point[:free] += step / max(1, np.abs(step).max())
+        directions, triangle = np.linalg.qr(weighted)
+        lengths = np.linalg.norm(weighted, axis=0)[: len(triangle)]
+        # Past the first direction that the readings do not show, the rest are rounding error.
+        seen = np.logical_and.accumulate((np.abs(np.diag(triangle)) > _SEEN * lengths)[free:])
+        self.directions = directions[:, free:][:, seen] * (weights / root)[:, None]
+
+    def mean(self, mass: FloatArray) -> list[FloatArray]:
+        effects, curve = np.split(self._point, [self._effects])
+        return _mean_given_w(self._model, {"effects": effects, "curve": curve}, mass, self._z)
 
 
 def chi_squares_tail(value: float, weights: FloatArray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from pmme._inputs.observations import Observations
-from pmme._model import moments
+from pmme._model import likelihood, moments
 from pmme._model.defaults import lay_cells
 from pmme._model.design import Design
 from pmme._model.estimated_sd import blend_kernels, kernels_by_error_sd
@@ -23,6 +23,7 @@ from pmme._model.simulation import (
     draw_response,
     even_uniforms,
 )
+from pmme._model.units import Units
 from pmme._numerics.evaluate import numeric
 from pmme._results.curves import DensityCurve, MeanCurve
 from pmme._results.record import Record
@@ -32,6 +33,7 @@ from pmme._types import FloatArray
 _CELLS = 200
 _SMOOTHED_ROWS = 2**14
 
+posterior = numeric(likelihood.posterior)
 _blend_kernels = numeric(blend_kernels)
 _moments_given_x = numeric(moments.moments_given_x)
 
@@ -44,6 +46,15 @@ def fitted_design(record: Record, grid: Grid) -> Design:
     """Give the model on any grid, for the record's B-spline coefficients."""
     splines = {name: (part.basis, np.eye(part.size)) for name, part in record.parts.items()}
     return build_design(record.spec, record.data.measurement, record.scales, grid, splines)
+
+
+def fitted_units(record: Record) -> Units:
+    """Give the fit's data as units. Many rows with covariates merge at its own coefficients."""
+    estimate = record.split(record.point)
+    units = build_problem(
+        record.spec, record.data, scales=record.scales, pilot=lambda _: estimate
+    ).units
+    return units.scale_error(record.error_sd_factor)
 
 
 def row_log_likelihood(record: Record, draws: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ from pmme._model.simulation import conditionals
 from pmme._numerics.evaluate import numeric
 from pmme._results.answers import COLUMNS, Answers, tails
 from pmme._results.curves import MeanCurve
-from pmme._results.implied import fitted_design
+from pmme._results.implied import fitted_design, posterior
 from pmme._results.population import cumulate, invert
 from pmme._results.record import POSTERIOR, Record
 from pmme._splines.grid import Grid, cell_centres
@@ -39,7 +39,7 @@ _REACH = np.linspace(-6, 6, 25)
 #: A cell with less probability than this plays no part in a prediction interval.
 _NEGLIGIBLE = 1e-7
 
-_posterior, _moments = numeric(likelihood.posterior), numeric(moments_given_x)
+_moments = numeric(moments_given_x)
 
 
 class Rows(NamedTuple):
@@ -58,7 +58,7 @@ class Rows(NamedTuple):
             if record.data.measurement.assigned:
                 # The kernel is then the population factor too.
                 coefficients["density"] = np.zeros_like(coefficients["density"])
-            mass = _posterior(design, coefficients, self.batch)
+            mass = posterior(design, coefficients, self.batch)
             yield coefficients, mass / mass.sum(axis=1, keepdims=True)
 
 

@@ -24,7 +24,7 @@ from pmme._splines.grid import Support
 _FAMILIES = FAMILIES | {"flexible_gaussian": FlexibleGaussian()}
 _RECORD = (
     *("method", "point", "converged", "dof", "uncertainty", "covariance"),
-    *("options", "details", "scalars", "sample_stats", "log_scores", "smoothing_bias"),
+    *("options", "details", "scalars", "sample_stats", "log_scores"),
 )
 _DATA = ("w_name", "y", "y_name", "y_event", "covariates", "missing", "set_aside")
 _SPEC = ("knots", "degree", "smoothing", "noise_sd")

@@ -59,8 +59,6 @@ class Record:
     sample_stats: dict[str, Any] = field(default_factory=dict)
     #: A loaded frequentist fit's leave-one-out log score for each row.
     log_scores: FloatArray | None = None
-    #: The part of `covariance` that allows for smoothing bias.
-    smoothing_bias: FloatArray | None = None
 
     @cached_property
     def draws(self) -> FloatArray | None:

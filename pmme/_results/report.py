@@ -1,11 +1,13 @@
 """A fit as a notebook shows it: the findings, the error, the checks, then the details."""
 
 import html
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmme._model.grouping import MANY_ROWS
 from pmme._results.answers import COLUMNS, Answers
 from pmme._results.checks import check_table
 from pmme._results.hypotheses import p_values
@@ -37,7 +39,7 @@ def render(title: str, summary: pd.DataFrame, answers: Answers, prob: float) -> 
     parts = [f"<p><b>{html.escape(title)}</b><br>{html.escape(about)}</p>"]
     if not record.converged:
         parts.append("<p><b>NOT converged: do not rely on this fit.</b></p>")
-    parts += ["<h4>Findings</h4>", _table(findings), _tests(record), "<h4>Measurement error</h4>"]
+    parts += ["<h4>Findings</h4>", _table(findings), _tests(answers), "<h4>Measurement error</h4>"]
     if record.method == "naive":
         parts.append("<p>It is ignored: each row's reading stands for its X.</p>")
     else:
@@ -58,18 +60,20 @@ def _headlines(answers: Answers, prob: float) -> pd.DataFrame:
     rows = answers.contrast(np.array([high]), None, low, scale, prob)
     name = f"{answers.scale(scale).label}, high X against low"
     note = "x = {:.4g} against {:.4g}".format(*support.from_unit(np.array([high, low])))
-    return pd.DataFrame(rows, [name], COLUMNS).assign(note=f"{note}: 90th and 10th percentiles")
+    return pd.DataFrame(rows, [name], COLUMNS).assign(note=f"{note}, its 90th and 10th percentiles")
 
 
-def _tests(record: Record) -> str:
-    """Leave them out where they would need another fit."""
-    if record.spec.family is None or record.smoothing_bias is None or not record.converged:
+def _tests(answers: Answers) -> str:
+    record = answers.record
+    if record.spec.family is None or not record.is_spline or not record.converged:
         return ""
+    if record.data.chunks or record.data.size > MANY_ROWS:
+        return "<p>For tests of no effect and of a straight line, call <code>test()</code>.</p>"
     shown = [
         f"{name}, p {f'&lt; {_SMALL_P}' if p < _SMALL_P else f'= {p:.2g}'}"
-        for name, p in p_values(record).p_value.dropna().items()
+        for name, p in p_values(answers).p_value.dropna().items()
     ]
-    return f"<p>Tests: {'; '.join(shown)}.</p>"
+    return f"<p>Score tests: {'; '.join(shown)}.</p>"
 
 
 def _checks(record: Record) -> str:
@@ -78,11 +82,15 @@ def _checks(record: Record) -> str:
         return "<p>There is nothing in these readings to check.</p>"
     failed = table[~table.passed.astype(bool)]
     lines = [
-        f"<p><b>Failed: {html.escape(', '.join(rows.index))}.</b> {html.escape(str(remedy))}</p>"
+        f"<p><b>Failed: {html.escape(', '.join(rows.index))}.</b> {_with_code(str(remedy))}</p>"
         for remedy, rows in failed.groupby("remedy", sort=False)
     ]
     label = f"{len(table) - len(failed)} of {len(table)} checks of the readings passed"
     return "".join(lines) + _folded(label, _table(table.drop(columns="remedy")))
+
+
+def _with_code(text: str) -> str:
+    return re.sub("`(.+?)`", r"<code>\1</code>", html.escape(text))
 
 
 def _table(rows: Any) -> str:

@@ -11,8 +11,7 @@ from pmme._model.measurement.base import Measurement
 from pmme._model.measurement.by_reading import ByReading
 from pmme._model.measurement.learned import Learned
 from pmme._model.objective import batch_log_likelihood
-from pmme._model.problem import build_problem
-from pmme._results.implied import fitted_design
+from pmme._results.implied import fitted_design, fitted_units
 from pmme._results.new_rows import by_reading
 from pmme._results.record import POSTERIOR, Record
 from pmme._types import FloatArray
@@ -69,11 +68,7 @@ def _readings_score(record: Record) -> FloatArray:
 
     To first order, leaving a row out lowers that by its variance over the coefficients.
     """
-    estimate = record.split(record.point)
-    problem = build_problem(
-        record.spec, record.data, scales=record.scales, pilot=lambda _: estimate
-    )
-    units = problem.units
+    units = fitted_units(record)
     design = fitted_design(record, units.grid)._replace(family=None)
 
     def at(vector: FloatArray) -> FloatArray:

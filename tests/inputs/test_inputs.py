@@ -138,7 +138,8 @@ def test_bad_input_is_named(arguments, message):
         ({"working_density": lambda x: -x}, "not negative"),
         ({"method": "likelihood", "working_density": "uniform"}, "is for"),
         ({"bandwidth": 3}, "is for the kernel methods"),
-        ({"method": "naive"}, "does not support `covariates`"),
+        ({"method": "deconvolution"}, "does not support `covariates`"),
+        ({"method": "naive", "bandwidth": 3}, "has no `bandwidth`"),
     ],
 )
 def test_bad_fit_arguments_are_named(arguments, message):

@@ -211,7 +211,7 @@ def test_compare(regression, regression_fit, density_fit, table):
         < result.score_diff["spline"]
         == 0
     )
-    assert np.isnan(result.log_score["naive"])
+    assert result.log_score["naive"] > result.log_score["line"]
     assert len(pmme.plot(fits).lines) == 3
     with pytest.raises(ValueError, match="different data"):
         pmme.compare(
