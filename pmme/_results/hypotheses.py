@@ -54,6 +54,8 @@ def p_values(answers: Answers, note: str = "") -> Table:
     terms = {n: design.terms[n] for n in ("effects",) if n in design.terms}
     model = Design(None, record.spec.family, terms | {"curve": Term({"eta": shapes})}, {})
 
+    if not record.converged:
+        note = "the fit did not converge, so do not rely on this" + (note and f"; {note}")
     rows = []
     for size in _HYPOTHESES.values():
         null = _Null(model, units, np.asarray(mass), size)
@@ -68,9 +70,8 @@ def p_values(answers: Answers, note: str = "") -> Table:
             means = (null.mean(given_readings(vector))[0] for vector in draws)
             covariance += np.cov([units.counts * m @ null.directions for m in means], rowvar=False)
         z = np.linalg.solve(np.linalg.cholesky(covariance), units.counts @ scores)
-        weights = _DECAY ** np.arange(len(z))
-        doubt = note if record.converged else "the fit did not converge: do not rely on this"
-        rows.append([chi_squares_tail(weights @ z**2, weights), doubt])
+        weights = np.power(_DECAY, np.arange(len(z)), dtype=float)
+        rows.append([chi_squares_tail(float(weights @ z**2), weights), note])
     return Table(rows, list(_HYPOTHESES), ["p_value", "note"])
 
 

@@ -96,7 +96,7 @@ def true_values(record: Record, data: Observations, prob: float) -> FloatArray:
     known = np.broadcast_to(measurement.row_sd == 0, data.size)
     if isinstance(measurement, ByReading) and measurement.censored is not None:
         at_limit = measurement.censored.any(axis=1)
-        known = known & ~measurement.pin(at_limit, False)
+        known = known & np.logical_not(measurement.pin(at_limit, False))
     result[known] = measurement.estimate[known, None] * [1, 0, 1, 1]
     return result
 

@@ -64,7 +64,8 @@ def read_new(
     # Columns without names can be told for the fit's own only if there are as many.
     fitted = list(record.data.measurement.shifts)
     names = [
-        c.name or (fitted[k] if len(fitted) == len(columns) else k) for k, c in enumerate(columns)
+        c.name or (fitted[k] if len(fitted) == len(columns) else str(k))
+        for k, c in enumerate(columns)
     ]
     readings = Readings(values, names, reader.rows, sizes, np.transpose(sides)).take(usable)
     measurement = _measure(record, readings, law)

@@ -205,11 +205,9 @@ def test_compare(regression, regression_fit, density_fit, table):
     assert isinstance(result, pd.DataFrame)
     assert result.method.tolist() == ["semiparametric", "semiparametric", "naive"]
     assert result.effective_dof["line"] == pytest.approx(2, abs=0.01)
+    pair = pmme.compare({name: fits[name] for name in ("spline", "line")})
     assert (
-        result.score_diff["line"]
-        < -3 * result.score_diff_se["line"]
-        < result.score_diff["spline"]
-        == 0
+        pair.score_diff["line"] < -3 * pair.score_diff_se["line"] < pair.score_diff["spline"] == 0
     )
     assert result.log_score["naive"] > result.log_score["line"]
     assert len(pmme.plot(fits).lines) == 3
