@@ -176,17 +176,12 @@ def linkers():
     layout = evaluate._flatten(parts, arrays, np.ndarray)
     inputs = [pt.tensor(dtype=a.dtype.name, shape=(None,) * a.ndim) for a in arrays]
     outputs = derivatives(*evaluate._unflatten(layout, iter(inputs)))
-    for label, mode in [
-        ("pmme", None),
-        ("Python", "FAST_COMPILE"),
-        ("Numba", "NUMBA"),
-        ("C", "CVM"),
-    ]:
+    # "FAST_RUN" is the default: C on PyMC 5, and Numba on PyMC 6.
+    for label, mode in [("pmme's", None), ("Python", "FAST_COMPILE"), ("Default", "FAST_RUN")]:
         start = time.perf_counter()
         if mode is None:
             run = evaluate.link(inputs, outputs)
         else:
-            mode = pytensor.Mode("cvm", "fast_run") if mode == "CVM" else mode
             run = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
         run(*arrays)
         built = time.perf_counter() - start

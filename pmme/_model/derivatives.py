@@ -7,8 +7,9 @@ are taken in two links of a chain, since only the second is as large as the data
     local parameters -> a component's arguments -> its log probability
 """
 
+import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,70 +39,95 @@ class Link(NamedTuple):
     inner: Pairs
 
 
-def _gradient(value: Tensor, scalars: Locals, names: Iterable[str]) -> Locals:
+class _Scalars(dict[Any, Tensor]):
+    """One symbolic scalar for each key, so that a formula is differentiated once for all graphs."""
+
+    def __missing__(self, key: Any) -> Tensor:
+        return self.setdefault(key, pt.dscalar())
+
+
+_SCALARS = _Scalars()
+
+
+def _gradient(value: Tensor, names: Sequence[str]) -> Locals:
     """Leave out the derivatives that are identically 0."""
-    names, one = list(names), pt.constant(1.0, dtype="float64")
+    one = pt.constant(1.0, dtype="float64")
     options = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
-    slopes = pt.grad(None, [scalars[n] for n in names], known_grads={value: one}, **options)
+    slopes = pt.grad(None, [_SCALARS[n] for n in names], known_grads={value: one}, **options)
     return {name: slope for name, slope in zip(names, slopes, strict=True) if slope is not None}
 
 
-def _apply(
-    formulas: dict[Any, Tensor], scalars: dict[Any, Tensor], at: dict[Any, Any]
-) -> dict[Any, Tensor]:
-    """Apply formulas in `scalars` elementwise to arrays."""
-    values = vectorize_graph(list(formulas.values()), {scalars[n]: pt.as_tensor(at[n]) for n in at})
-    return dict(zip(formulas, values, strict=True))
+def _apply(formulas: dict[Any, Tensor], at: dict[Any, Any]) -> dict[Any, Tensor]:
+    """Apply formulas in the scalars elementwise to arrays."""
+    arrays = {_SCALARS[key]: pt.as_tensor(value) for key, value in at.items()}
+    return dict(zip(formulas, vectorize_graph(list(formulas.values()), arrays), strict=True))
 
 
-def _directions(keys: list[Any]) -> dict[Any, Tensor]:
+def _directions(keys: Sequence[Any]) -> dict[Any, Tensor]:
     """Give unit vectors along a new first axis, so that one pass yields a whole Jacobian."""
     return {
-        key: pt.constant(row[:, None, None])
-        for key, row in zip(keys, np.eye(len(keys)), strict=True)
+        ("along", key): row[:, None, None] for key, row in zip(keys, np.eye(len(keys)), strict=True)
     }
 
 
-def _arguments(factor: Factor, scalars: Locals) -> dict[tuple[int, str], Tensor]:
-    parts = enumerate(factor.components(scalars))
+@functools.cache
+def _arguments(factor: Factor) -> dict[tuple[int, str], Tensor]:
+    parts = enumerate(factor.components(_SCALARS))
     return {(k, name): value for k, part in parts for name, value in part.items()}
 
 
-def _links(design: Design, at: Locals, table: Table) -> list[Link]:
-    scalars = {name: pt.dscalar() for name in at}
-    free = sorted({local for term in design.terms.values() for local in term.columns})
-    arguments = _arguments(table.factor, scalars)
-    used = {key: set(ancestors([value])) for key, value in arguments.items()}
-    depends = {key: [name for name in free if scalars[name] in used[key]] for key in arguments}
-    weights = {key: pt.dscalar() for key in arguments if depends[key]}
-    total = add([weight * arguments[key] for key, weight in weights.items()])
-    inner = _apply(
-        _gradient(total, scalars, free), scalars | weights, at | _directions(list(weights))
+@functools.cache
+def _first_link(factor: Factor, keys: tuple[Any, ...], names: tuple[str, ...]) -> Locals:
+    return _gradient(add([_SCALARS["along", key] * _arguments(factor)[key] for key in keys]), names)
+
+
+@functools.cache
+def _second_link(
+    factor: Factor, given: tuple[str, ...], names: tuple[str, ...]
+) -> dict[Any, Tensor]:
+    """Give first derivatives under a name, and second ones under a pair."""
+    first = _gradient(factor.log_weighted({name: _SCALARS[name] for name in given}), names)
+    formulas: dict[Any, Tensor] = dict(first)
+    for place, name in enumerate(first):
+        row = _gradient(first[name], list(first)[place:])
+        formulas |= {(name, other): value for other, value in row.items()}
+    return formulas
+
+
+@functools.cache
+def _chained_hessian(factor: Factor, keys: tuple[Any, ...], names: tuple[str, ...]) -> Locals:
+    """Give the Hessian in the locals, along a direction, of a quadratic in the arguments.
+
+    Its coefficients are keyed by a component and one argument, or two.
+    """
+    moves = {key: value - disconnected_grad(value) for key, value in _arguments(factor).items()}
+    terms = []
+    for k, one, *other in keys:
+        term = _SCALARS[k, one, *other] * moves[k, one]
+        terms.append(term * moves[k, other[0]] / (1 + (other == [one])) if other else term)
+    slopes = _gradient(add(terms), names)
+    return _gradient(
+        add([_SCALARS["along", name] * slope for name, slope in slopes.items()]), names
     )
+
+
+def _links(design: Design, at: Locals, table: Table) -> list[Link]:
+    free = sorted({local for term in design.terms.values() for local in term.columns})
+    used = {key: set(ancestors([value])) for key, value in _arguments(table.factor).items()}
+    depends = {key: [name for name in free if _SCALARS[name] in used[key]] for key in used}
+    keys = tuple(key for key in depends if depends[key])
+    names = tuple(name for name in free if any(name in own for own in depends.values()))
+    inner = _apply(_first_link(table.factor, keys, names), at | _directions(keys))
 
     links = []
     for k, (component, part) in enumerate(zip(table.components, table.parts, strict=True)):
-        own = {name: pt.dscalar() for name in component | table.data}
-        first = _gradient(
-            table.factor.log_weighted(own), own, (n for n in component if depends[k, n])
-        )
-        formulas: dict[Any, Tensor] = dict(first)
-        for place, name in enumerate(first):
-            row = _gradient(first[name], own, list(first)[place:])
-            formulas |= {(name, other): value for other, value in row.items()}
-        values = _apply(formulas, own, component | table.data)
-        rows = {name: list(weights).index((k, name)) for name in first}
-        links.append(
-            Link(
-                part / table.values if len(table.parts) > 1 else 1.0,
-                {name: values.pop(name) for name in first},
-                values,
-                {
-                    n: {local: inner[local][row] for local in depends[k, n]}
-                    for n, row in rows.items()
-                },
-            )
-        )
+        given, moving = component | table.data, tuple(n for n in component if depends[k, n])
+        values = _apply(_second_link(table.factor, tuple(given), moving), given)
+        first = {name: values.pop(name) for name in moving if name in values}
+        rows = {
+            n: {local: inner[local][keys.index((k, n))] for local in depends[k, n]} for n in first
+        }
+        links.append(Link(part / table.values if table.parts[1:] else 1.0, first, values, rows))
     return links
 
 
@@ -320,19 +346,10 @@ def _enter_entries(
             sums[k, one, other] = value.sum(axis=0)
 
     # Those sums make a quadratic in the arguments, and its Hessian in the locals is the one wanted.
-    names = sorted({local for link in links for row in link.inner.values() for local in row})
-    directions = _directions([(name,) for name in names])
-    scalars: dict[Any, Tensor] = {key: pt.dscalar() for key in [*at, *sums, *directions]}
-    moves = {key: a - disconnected_grad(a) for key, a in _arguments(table.factor, scalars).items()}
-    terms = [
-        scalars[k, *own]
-        * moves[k, own[0]]
-        * (moves[k, own[1]] / (1 + (own[0] == own[1])) if own[1:] else 1)
-        for k, *own in sums
-    ]
-    slopes = _gradient(add(terms), scalars, names)
-    along = add([scalars[name,] * slope for name, slope in slopes.items()])
-    hessian = _apply(_gradient(along, scalars, names), scalars, at | sums | directions)
+    names = tuple(sorted({local for link in links for row in link.inner.values() for local in row}))
+    hessian = _apply(
+        _chained_hessian(table.factor, tuple(sums), names), at | sums | _directions(names)
+    )
     for (row, one), (_, other) in itertools.combinations_with_replacement(enumerate(names), 2):
         _add_pair(moments.summed, one, other, hessian[other][row])
 

@@ -52,7 +52,9 @@ def settle_support(data: Observations, support: Any) -> tuple[Observations, Supp
             "reading(s). Correct or drop them if they are mistakes. If they are real, give a "
             "`support` that holds them, or an error with heavier tails."
         )
-    return replace(data, measurement=data.measurement.settled(found), source=None), found
+    # Only chunks still need the law, which may hold a function that cannot be pickled.
+    measurement, law = data.measurement.settled(found), data.law if data.chunks else None
+    return replace(data, measurement=measurement, law=law, source=None), found
 
 
 def _complete(data: Observations, support: Any) -> Support:

@@ -1,6 +1,7 @@
 """The other ways that X is measured, each against a known truth."""
 
 import math
+import pickle
 
 import dask.array as da
 import numpy as np
@@ -193,7 +194,7 @@ def test_a_function_of_one_number_serves_and_bounds_the_support():
     w = rng.normal(x, 0.5 * np.sqrt(x))
     fit = pmme.DensityModel(w, error=pmme.Normal(sd=lambda x: 0.5 * math.sqrt(x))).fit()
     assert w.min() < 0 <= fit.support[0]
-    assert fit.error_sd(4) == pytest.approx(1, abs=1e-4)
+    assert pickle.loads(pickle.dumps(fit)).error_sd(4) == pytest.approx(1, abs=1e-4)
 
 
 W = np.arange(1.0, 31)
