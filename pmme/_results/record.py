@@ -89,7 +89,8 @@ class Record:
 
     @property
     def is_spline(self) -> bool:
-        return self.method not in KERNEL_METHODS
+        """The error-blind fit is one too if it has covariates, which the kernels cannot take."""
+        return self.method not in KERNEL_METHODS or self.covariance is not None
 
     def split(self, vectors: FloatArray) -> dict[str, FloatArray]:
         ends = np.cumsum([part.size for part in self.parts.values()])
