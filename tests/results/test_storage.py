@@ -77,6 +77,25 @@ def test_format_1_still_opens(name):
     assert len(fit.plot().lines) == 1
 
 
+def test_format_1_pairs_replicates_with_the_rows_that_were_kept():
+    fit = pmme.load(FIXTURES / "format1_set_aside.nc")
+    assert fit.summary().estimate[["rows used", "rows set aside"]].tolist() == [197, 3]
+    assert np.abs(fit.idata.observed_data["w"]).max() < 10
+    assert fit.check().observed["spread of replicates"] == pytest.approx(0.6, rel=0.15)
+
+
+FORMAT_2 = json.loads((FIXTURES / "format2.json").read_text())
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2_still_opens(name):
+    expected, fit = FORMAT_2[name], pmme.load(FIXTURES / f"format2_{name}.nc")
+    assert_allclose(fit.predict(expected["x"]), expected["predict"], rtol=1e-9)
+    assert_allclose(fit.error_sd(expected["x"]), expected["error_sd"], rtol=1e-9)
+    estimates = fit.summary().estimate[list(expected["summary"])]
+    assert_allclose(estimates, list(expected["summary"].values()), rtol=1e-7)
+
+
 def test_a_failed_write_leaves_the_old_file(density_fit, tmp_path, monkeypatch):
     path = tmp_path / "fit.nc"
     density_fit.save(path)

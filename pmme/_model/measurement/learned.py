@@ -30,8 +30,8 @@ _FAR = 1e9
 _LEVELS, _ERRORS_A_LEVEL = 8, 50
 #: The pilot counts no error as larger than this many median ones, so gross ones do not set it.
 _WINSOR = 4.0
-#: A reading may be this many pilot sds from X before a normal's tail is applied to it.
-_TAIL_FACTOR = 4.0
+#: Reach is judged for a normal this many times as wide as the pilot. Student t(3) stays within it.
+_TAIL_FACTOR = 9.0
 #: A trend in the spread of the replicates that is this many standard errors is also tried as skew.
 _CLEAR_TREND = 2.0
 #: The prior log odds for that. The priors on the shape are tight so that skew does not stand in
