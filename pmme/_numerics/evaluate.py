@@ -205,6 +205,9 @@ def _elementwise(node: Apply) -> Callable[..., Any] | None:
         return None
     module, _, name = spec[0].rpartition(".")
     function = getattr(import_module(module or "numpy"), name)
+    if node.outputs[0].dtype == "float32" and all("int" in v.dtype for v in node.inputs):
+        # PyTensor holds a constant such as 2 in one byte, whose log NumPy gives to three figures.
+        return lambda *terms: function(*(np.asarray(term, np.float64) for term in terms))
     if function in (np.maximum, np.minimum):
         # These refuse a place for the result as a third argument, and PyTensor's may have three.
         return lambda *terms: functools.reduce(function, terms)

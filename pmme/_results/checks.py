@@ -106,6 +106,8 @@ def _checks(record: Record, data: Measurement) -> Iterator[Check]:
         )
     else:
         other = "Check the size and shape of `error`, and that `support` holds all of X."
+    if record.spec.family and record.is_spline:
+        other += " A wrong `family` can also do this, since `y` informs this fit's density of X."
     if record.is_spline:
         yield from pile_checks(data)
     if data.exact is not None:

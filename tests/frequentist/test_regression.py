@@ -111,9 +111,15 @@ def test_a_likelihood_fit_that_mimics_the_noise_says_so():
     x = rng.uniform(0, 1, 3000)
     y = rng.negative_binomial(2, 2 / (2 + np.exp(2 + np.sin(3 * x))))
     model = pmme.RegressionModel(rng.normal(x, 0.15), y, error=0.15, family="poisson")
-    with pytest.warns(pmme.DataWarning, match="negative_binomial"):
+    with pytest.warns(pmme.DataWarning) as caught:
         model.fit("likelihood")
-    assert rms(np.log(model.fit().predict(GRID)) - 2 - np.sin(3 * GRID)) < 0.1
+    # The fit bends the density of X to mimic the noise, so it misses the readings too.
+    messages = [str(warning.message) for warning in caught]
+    assert any("negative_binomial" in message for message in messages)
+    assert all("family" in message for message in messages)
+    with pytest.warns(pmme.DataWarning, match="wrong `family`"):
+        robust = model.fit()
+    assert rms(np.log(robust.predict(GRID)) - 2 - np.sin(3 * GRID)) < 0.1
 
 
 def test_an_effect_is_on_the_mean_when_only_some_respond():

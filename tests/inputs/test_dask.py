@@ -154,7 +154,7 @@ def outcome(**arguments):
             data = pmme.RegressionModel(**arguments)._data
         except ValueError as error:
             return str(error)
-    arrays = [data.w, data.y, data.rows, data.measurement.sd, data.covariates]
+    arrays = [data.w, data.y, data.rows, data.measurement.reading_sd, data.covariates]
     counts = [data.size, data.missing, data.y_event]
     return [np.asarray(each).tolist() for each in arrays], counts, [str(w.message) for w in caught]
 

@@ -235,3 +235,8 @@ def test_law_of_a_mean_matches_irwin_hall(count):
 def test_tabulated_characteristic_function_matches_the_closed_form():
     t = np.linspace(-8, 8, 33)
     assert_allclose(pmme.StudentT(nu=3)._shape().cf(t), (1 + abs(t)) * np.exp(-abs(t)), atol=1e-3)
+
+
+def test_functions_of_small_integers_keep_their_precision():
+    x = pt.dscalar()
+    assert_allclose(link([x], [x + pt.log(2) + pt.sqrt(3)])(0.0), [np.log(2) + 3**0.5], rtol=1e-12)
