@@ -34,7 +34,7 @@ def find_root(
     for _ in range(_MAX_STEPS):
         if not (np.isfinite(value).all() and np.isfinite(slope).all()):
             break
-        step = -np.linalg.lstsq(slope, value)[0]
+        step: FloatArray = -np.linalg.lstsq(slope, value)[0].astype(np.float64)
         if max(np.linalg.norm(step), np.linalg.norm(value)) < tolerance:
             return Root(point + step, True)
         step = _within(radius, step, slope, value)

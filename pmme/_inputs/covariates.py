@@ -56,7 +56,7 @@ class Coding:
         for name, known in self.levels.items():
             width = 1 if known is None else len(known) - 1
             part, start = matrix[:, start : start + width], start + width
-            used = np.flatnonzero([not part.any(axis=1).all(), *part.any(axis=0)])
+            used = np.flatnonzero(np.r_[not part.any(axis=1).all(), part.any(axis=0)])
             # With one level left, the column stays for `check_rank` to name as constant.
             if known is not None and len(used) > 1:
                 levels[name], part = [known[k] for k in used], part[:, used[1:] - 1]

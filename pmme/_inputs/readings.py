@@ -56,7 +56,7 @@ class Readings:
                 f'`{law}` cannot be combined with `limits`, or with text such as "<0.5" in `w`.'
             )
 
-    def require(self, argument: str, valid: BoolArray, fault: str, remedy: str) -> None:
+    def require(self, argument: str, valid: BoolArray | np.bool_, fault: str, remedy: str) -> None:
         if not valid.all():
             raise ValueError(f"{argument} {fault} in {name_rows(self.rows[~valid])}. {remedy}")
 
