@@ -91,7 +91,9 @@ def add_parameters(
         if variable in priors:
             roughness = register(variable)
         else:
-            roughness = pm.HalfStudentT(prefix + variable, nu=ROUGHNESS_NU, sigma=block.scale)
+            # A plain number would put the density's constant in single precision.
+            nu = np.float64(ROUGHNESS_NU)
+            roughness = pm.HalfStudentT(prefix + variable, nu=nu, sigma=block.scale)
         return pt.concatenate([block.smooth_sd, roughness * block.profile(block.decay)])
 
     sd = pt.concatenate([prior_sd(name, block) for name, block in prior.blocks.items()])
