@@ -8,7 +8,7 @@ import numpy as np
 
 from pmme._bayesian.sampling import Draws
 from pmme._frequentist.bootstrap import spline_resampler
-from pmme._frequentist.calibration import Calibration, calibrate, joint_mode, pilot_coefficients
+from pmme._frequentist.calibration import Calibration, calibrate, joint_mode
 from pmme._frequentist.estimate import Estimate, estimate_at_mode, mode_dof
 from pmme._frequentist.mode import Mode, readings_mode
 from pmme._frequentist.pooling import complete, hausman_ratio, largest_effect_gap, pool
@@ -29,23 +29,29 @@ class Splines:
     """The spline methods for one problem. They all start from its mode, which is found once."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.unfitted = problem
 
     @classmethod
     def build(cls, spec: Spec, data: Observations, scales: Scales | None = None) -> "Splines":
         with one_blas_thread():
-            return cls(build_problem(spec, data, scales=scales, pilot=pilot_coefficients))
+            return cls(build_problem(spec, data, scales=scales, pilot=_pilot))
 
     @property
     def mode(self) -> Mode:
         return self._start[0]
 
+    @property
+    def problem(self) -> Problem:
+        """The problem in the coordinates of `mode`, which the calibration may have chosen."""
+        calibration = self._start[1]
+        return self.unfitted if calibration is None else calibration.problem
+
     @cached_property
     def _start(self) -> tuple[Mode, Calibration | None]:
         with one_blas_thread():
-            if self.problem.spec.family is None:
-                return readings_mode(self.problem), None
-            calibration = calibrate(self.problem)
+            if self.unfitted.spec.family is None:
+                return readings_mode(self.unfitted), None
+            calibration = calibrate(self.unfitted)
             return joint_mode(calibration), calibration
 
     def solve(self, method: str, options: dict[str, Any]) -> Solution:
@@ -140,3 +146,8 @@ class Splines:
             "interior knots": len(block.basis.interior),
             "smoothing": block.roughness**-2 if smoothing is None else smoothing,
         }
+
+
+def _pilot(problem: Problem) -> dict[str, FloatArray]:
+    start = calibrate(problem).point if problem.spec.family else readings_mode(problem).point
+    return problem.prior.split(start)

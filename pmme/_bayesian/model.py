@@ -118,7 +118,7 @@ def add_parameters(
 
 
 def split(problem: Problem, vector: Tensor) -> dict[str, Tensor]:
-    return {name: vector[where] for name, where in problem.prior.slices.items()}
+    return {name: vector[where] for name, where in problem.prior.terms.items()}
 
 
 def whole_batch(units: Units, z: Tensor) -> Batch:

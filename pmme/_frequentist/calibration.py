@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmme._frequentist.estimate import CurveFit, wider_error
-from pmme._frequentist.mode import Mode, climb, most_probable, readings_mode, readings_modes
+from pmme._frequentist.estimate import CurveFit, mode_root, wider_error
+from pmme._frequentist.mode import Mode, climb, most_probable, readings_modes
 from pmme._frequentist.smoothing import choose_smoothing
 from pmme._model import likelihood, moments
 from pmme._model.problem import CURVE, Problem
 from pmme._model.units import Units
 from pmme._numerics.evaluate import numeric
-from pmme._numerics.linalg import inverse_root, invert_positive
+from pmme._numerics.linalg import invert_positive
 from pmme._numerics.progress import tick
 from pmme._splines.prior import Prior
 from pmme._types import BoolArray, FloatArray, IntArray
@@ -41,6 +41,8 @@ _DISPERSION_STEPS = 6
 #: The likelihood has many modes when the noise is small, so it does not start from less than this
 #: share of the residual variance.
 _LEAST_NOISE_SHARE = 0.5
+#: The weights put at least this share of the residual variance down to more than known errors in y.
+_LEAST_SCATTER = 0.05
 
 _posterior = numeric(likelihood.posterior)
 _mean_given_w = numeric(moments.mean_given_w)
@@ -150,7 +152,8 @@ class Calibration:
     @cached_property
     def readings_root(self) -> FloatArray:
         """Columns of one standard error each, in the coefficients fitted to the readings."""
-        return np.column_stack([inverse_root(self.given.mode.curvature), *self.given.mode.rivals])
+        mode = self.given.mode
+        return np.column_stack([mode_root(mode, self.given.alone.units), *mode.rivals])
 
     def linearise(self) -> CurveFit:
         curve, point = self.curve, self.point[self.curve]
@@ -203,12 +206,12 @@ def _calibrate(given: GivenReadings) -> Calibration:
         residuals = given.residuals(curve)
         # The weights and the smoothing are then held, so that the last steps must settle.
         if steps < _MAX_STEPS // 2:
-            relative = family.mean_variance(residuals.mean)
+            relative = family.mean_variance(residuals.mean) * _known_error_factor(fit, residuals)
             dispersion = _dispersion(residuals.values**2 / relative, columns, counts)
             fit = replace(fit, weights=1 / (relative * dispersion))
             gradient = counts @ fit.scores(residuals)
             information = fit.slope(residuals, residuals.gradient)
-            own, _ = choose_smoothing(own, ["curve"], curve, gradient, information)
+            own, _ = choose_smoothing(own, list(own.blocks), curve, gradient, information)
         curve, done = fit.step(own, curve, residuals)
         if done:
             break
@@ -221,6 +224,16 @@ def _calibrate(given: GivenReadings) -> Calibration:
     return replace(fit, prior=prior.updated(own.blocks), point=point, converged=converged)
 
 
+def _known_error_factor(fit: Calibration, residuals: Residuals) -> FloatArray | float:
+    """Say how many times larger each unit's variance is for the known error of its response."""
+    units = fit.problem.units
+    if not np.any(known := units.y_variance):
+        return 1.0
+    weights = units.counts * fit.weights**2
+    total = np.average(residuals.values**2, weights=weights)
+    return 1 + known / max(total - np.average(known, weights=weights), _LEAST_SCATTER * total)
+
+
 def _noise_variance(
     given: GivenReadings, prior: Prior, curve: FloatArray, residuals: Residuals
 ) -> float:
@@ -228,6 +241,7 @@ def _noise_variance(
     counts, eta = given.problem.units.counts, given.problem.design.terms["curve"].columns["eta"]
     eta = eta @ prior.split(curve)["curve"]
     caused = given.at_units(given.posterior @ eta**2 - (given.posterior @ eta) ** 2)
+    caused = caused + given.problem.units.y_variance
     total = np.average(residuals.values**2, weights=counts) + given.problem.units.blur
     return float(max(total - np.average(caused, weights=counts), _LEAST_NOISE_SHARE * total))
 
@@ -253,8 +267,3 @@ def joint_mode(calibration: Calibration) -> Mode:
     problem = calibration.problem
     noise = list(problem.spec.noise_parameters)
     return climb(problem, calibration.prior, calibration.point, adapt=noise)
-
-
-def pilot_coefficients(problem: Problem) -> dict[str, FloatArray]:
-    start = calibrate(problem).point if problem.spec.family else readings_mode(problem).point
-    return problem.prior.split(start)

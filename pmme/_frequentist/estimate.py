@@ -9,7 +9,7 @@ from pmme._frequentist.mode import Mode, climb
 from pmme._model.objective import expand
 from pmme._model.problem import Problem
 from pmme._model.units import Units
-from pmme._numerics.linalg import invert_positive
+from pmme._numerics.linalg import inverse_root, invert_positive
 from pmme._splines.prior import Prior
 from pmme._types import FloatArray
 
@@ -62,6 +62,11 @@ def meat(scores: FloatArray, counts: FloatArray) -> FloatArray:
     return scores.T * counts @ scores
 
 
+def mode_root(mode: Mode, units: Units) -> FloatArray:
+    """Give columns of one standard error each, in the coefficients of a mode for these units."""
+    return inverse_root(mode.curvature)
+
+
 def mode_dof(mode: Mode, name: str) -> float:
     """Count how many of a block's coefficients the data, rather than the prior, determine."""
     learnt = 1 - mode.prior.precision * np.diag(invert_positive(mode.curvature))
@@ -85,11 +90,11 @@ def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
     """
     prior, here = mode.prior, mode.expansion
     inverse = invert_positive(mode.curvature)
-    bias = inverse * prior.pull_variance @ inverse
+    bias = inverse @ prior.pull_covariance @ inverse
     if problem.spec.smoothing == 0:
         covariance = inverse @ meat(here.scores, problem.units.counts) @ inverse + bias
     else:
-        covariance = inverse + inverse * (prior.pull_variance - prior.precision) @ inverse
+        covariance = inverse + bias - inverse * prior.precision @ inverse
     for shift in (*mode.rivals, _smoothing_shift(mode, inverse)):
         covariance = covariance + np.outer(shift, shift)
     if (units := wider_error(problem)) is not None:

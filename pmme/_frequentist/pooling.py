@@ -81,7 +81,7 @@ def complete(calibration: Calibration, mode: Mode, fit: CurveFit) -> Estimate:
     )
 
     covariance, bias = np.zeros((2, len(curve), len(curve)))
-    bias[own] = fit.by_penalty * prior.pull_variance @ fit.by_penalty.T
+    bias[own] = fit.by_penalty @ prior.pull_covariance @ fit.by_penalty.T
     # With the penalty at 0 this is the sandwich of Theorem 2.
     by_inputs = np.column_stack([fit.by_readings, fit.by_error_sd])
     covariance[own] = meat(fit.by_unit, counts) + bias[own] + by_inputs @ by_inputs.T

@@ -46,6 +46,11 @@ class Units:
         parts = zip(*(block.pinned_kernel(self.grid) for block in blocks), strict=True)
         return Kernel(*map(np.concatenate, parts))
 
+    @property
+    def y_variance(self) -> FloatArray:
+        """The variance of each unit's known error in y."""
+        return self.covariates.get("y_variance", np.zeros((len(self.counts), 1)))[:, 0]
+
     def split(self, size: int) -> list[slice]:
         """Cut this many units into batches."""
         by_unit = self.covariates and not self.measurement.law

@@ -128,9 +128,16 @@ def trend_block(
     return Block(means, np.array([sd]), columns, basis, spectrum, scale, decays, scale, 1.5)
 
 
+def term_of(block: str) -> str:
+    return block.partition(":")[0]
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """All the blocks, laid end to end as one vector of coefficients."""
+    """All the blocks, laid end to end as one vector of coefficients.
+
+    A term of the model is one block, or a run of them such as "effects" and "effects:age".
+    """
 
     blocks: dict[str, Block]
 
@@ -138,6 +145,11 @@ class Prior:
     def slices(self) -> dict[str, slice]:
         ends = np.cumsum([0] + [len(block.mean) for block in self.blocks.values()]).tolist()
         return {name: slice(*ends[k : k + 2]) for k, name in enumerate(self.blocks)}
+
+    @cached_property
+    def terms(self) -> dict[str, slice]:
+        ends = {term_of(name): where.stop for name, where in self.slices.items()}
+        return {term: slice(self.slices[term].start, end) for term, end in ends.items()}
 
     @cached_property
     def mean(self) -> FloatArray:
@@ -148,10 +160,10 @@ class Prior:
         return np.concatenate([block.sd for block in self.blocks.values()]) ** -2.0
 
     @property
-    def pull_variance(self) -> FloatArray:
-        """The variance of the penalty's gradient at a truth drawn from the prior."""
+    def pull_covariance(self) -> FloatArray:
+        """The covariance of the penalty's gradient at a truth drawn from the prior."""
         factors = [np.where(block.rough, block.inflation, 1.0) for block in self.blocks.values()]
-        return self.precision * np.concatenate(factors)
+        return np.diag(self.precision * np.concatenate(factors))
 
     def gradient(self, point: FloatArray) -> FloatArray:
         return -self.precision * (point - self.mean)
@@ -160,19 +172,19 @@ class Prior:
         return float(self.gradient(point) @ (point - self.mean) / 2)
 
     def split(self, vector: FloatArray) -> dict[str, FloatArray]:
-        return {name: vector[..., where] for name, where in self.slices.items()}
+        return {name: vector[..., where] for name, where in self.terms.items()}
 
     def within(self, names: tuple[str, ...]) -> BoolArray:
-        """Mark the coefficients of these blocks."""
+        """Mark the coefficients of these terms."""
         return np.concatenate(
-            [np.full(len(b.mean), name in names) for name, b in self.blocks.items()]
+            [np.full(len(b.mean), term_of(name) in names) for name, b in self.blocks.items()]
         )
 
     def rough_positions(self, name: str) -> IntArray:
         return self.slices[name].start + np.flatnonzero(self.blocks[name].rough)
 
     def only(self, names: tuple[str, ...]) -> "Prior":
-        return Prior({name: block for name, block in self.blocks.items() if name in names})
+        return Prior({name: block for name, block in self.blocks.items() if term_of(name) in names})
 
     def updated(self, blocks: dict[str, Block]) -> "Prior":
         return replace(self, blocks=self.blocks | blocks)
