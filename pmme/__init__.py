@@ -6,6 +6,7 @@ from pmme import datasets
 from pmme._api.latent import Latent
 from pmme._api.models import DensityModel, RegressionModel, load
 from pmme._bayesian.blocks import LogSpline, bspline
+from pmme._inputs.covariates import Smooth
 from pmme._messages import ConvergenceWarning, DataWarning
 from pmme._model.measurement.berkson import Berkson
 from pmme._model.measurement.binomial import Binomial
@@ -30,6 +31,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "RegressionModel",
+    "Smooth",
     "StudentT",
     "Uniform",
     "bspline",

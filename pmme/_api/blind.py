@@ -29,5 +29,5 @@ def solve_blind(spec: Spec, data: Observations) -> Solution:
     splines = Splines.build(
         replace(spec, support=support, knots=knots), replace(data, measurement=exact)
     )
-    solution = splines.solve("semiparametric" if spec.family else "spline", {})
+    solution = splines.solve(spec.default_method, {})
     return solution._replace(record=replace(solution.record, method="naive"))

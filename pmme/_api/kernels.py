@@ -14,6 +14,7 @@ from pmme._model.measurement.additive import Additive
 from pmme._model.measurement.base import Measurement, collapse
 from pmme._model.measurement.replicates import Replicates
 from pmme._model.measurement.shapes import NORMAL
+from pmme._model.outcome import FAMILIES
 from pmme._model.problem import Spec
 from pmme._model.scales import Scales
 from pmme._numerics.resampling import run_bootstrap
@@ -29,21 +30,21 @@ _REFITS = 200
 
 def solve_kernel(spec: Spec, data: Observations, method: str, options: dict[str, Any]) -> Solution:
     """The intervals are from a bootstrap with a fixed seed, since its refits cost very little."""
-    if method == "naive" and data.covariates is not None:
+    needs = [f"`{name}`" for name in ["covariates"] * (data.coding is not None) + data.designed]
+    if method == "naive" and needs:
         if options.get("bandwidth") is not None:
             raise ValueError(
-                "With `covariates`, the 'naive' method is a spline, which has no `bandwidth`. "
-                "Give the model a `smoothing`."
+                f"With {needs[0]}, the 'naive' method is a spline, which has no `bandwidth`. Give "
+                "the model a `smoothing`."
             )
         return solve_blind(spec, data)
-    if data.covariates is not None or data.chunks:
-        what = "Dask data" if data.chunks else "`covariates`"
+    if needs or data.chunks:
         raise ValueError(
-            f"The {method!r} method does not support {what}. For a spline fit that ignores the "
-            "error, build the model with `error=0`."
+            f"The {method!r} method does not support {' or '.join(needs) or 'Dask data'}. Use a "
+            "spline fit. For one that ignores the error, build the model with `error=0`."
         )
     data = replace(data, measurement=_constant_law(data.measurement, method))
-    scales = Scales.of(data, spec.support, standardise_y=True)
+    scales = Scales.of(data, spec.support, FAMILIES["gaussian"])
     errors, y = data.measurement, scales.response(data)
     w = spec.support.to_unit(errors.estimate)
     given = _unit_bandwidth(options.get("bandwidth"), spec, method)

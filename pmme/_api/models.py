@@ -26,9 +26,11 @@ from pmme._model.support import check_ends, settle_support
 from pmme._numerics.progress import progress
 from pmme._numerics.resampling import make_rng
 from pmme._results import plots, storage
-from pmme._results.fit import DensityFit, Fit, RegressionFit, Solution
+from pmme._results.density_fit import DensityFit
+from pmme._results.fit import Fit, Solution
 from pmme._results.idata import predictive_idata
 from pmme._results.record import KERNEL_METHODS, Record
+from pmme._results.regression_fit import RegressionFit
 from pmme._splines.basis import check_degree, resolve_knots
 from pmme._types import Seed
 
@@ -50,6 +52,7 @@ class _Model(Generic[FitType]):
         noise_sd: float | None = None,
     ) -> None:
         degree, smoothing = check_degree(degree), arguments.check_smoothing(smoothing)
+        arguments.check_pairings(data)
         self._given = check_ends(support), copy.deepcopy(knots)
         self._data, found = settle_support(data, support)
         verdicts.warn_if_piled(self._data)
@@ -137,7 +140,7 @@ class _Model(Generic[FitType]):
         )
         # A short run is a trial, and is not worth repeating.
         repeat = chains > 1 and draws * chains >= 4 * verdicts.MIN_ESS
-        sampled, record = verdicts.settle_runs(runs, self._splines.record_draws, repeat)
+        sampled, record = verdicts.settle_runs(runs, self._splines.record_posterior, repeat)
         if pointwise is not None:
             record = replace(record, options=record.options | {"log_likelihood": bool(pointwise)})
         verdicts.warn_if_unmixed(record)
@@ -170,7 +173,7 @@ class _Model(Generic[FitType]):
                 _Model.__init__(model, with_error(self._data, error), *settings)
             except ValueError as fault:
                 raise ValueError(f"For {label!r} in `errors`: {fault}") from None
-        method = "semiparametric" if spec.family else "spline"
+        method = spec.default_method
         return {label: model._fit(method, None, {}, progressbar) for label, model in models.items()}
 
     def sample_prior_predictive(self, draws: int = 200, random_seed: Seed = None) -> Any:
@@ -242,6 +245,15 @@ class DensityModel(_Model[DensityFit]):
     limits : (lower, upper), optional
         Detection limits, each None, a number, or one for each row. A reading at or beyond one is
         known only to lie there. Text in `w` such as "<0.5" means the same.
+    covariates : list or table, optional
+        Error-free terms that may move the location and the spread of X: numbers, categories, or
+        `Smooth` ones.
+    weights : array or str, optional
+        Sampling weights. Their scale does not matter, and a row of weight 0 is not read.
+    clusters, strata : array or str, optional
+        Labels of the primary sampling units, and of the strata that they were drawn within.
+    subject : array or str, optional
+        Rows with one label share one X, and their distinct readings are its replicates.
     """
 
     _fit_type = DensityFit
@@ -259,13 +271,15 @@ class DensityModel(_Model[DensityFit]):
         priors: Mapping[str, Any] | None = None,
         exact: Any = None,
         limits: tuple[Any, Any] | None = None,
+        covariates: Any = None,
+        weights: Any = None,
+        clusters: Any = None,
+        strata: Any = None,
+        subject: Any = None,
     ) -> None:
-        observations = read_data(
-            {"w": w, "exact": exact, "limits": limits},
-            resolve_error(error),
-            data,
-            check_ends(support),
-        )
+        columns = {"w": w, "covariates": covariates, "exact": exact, "limits": limits}
+        columns |= {"weights": weights, "clusters": clusters, "strata": strata, "subject": subject}
+        observations = read_data(columns, resolve_error(error), data, check_ends(support))
         super().__init__(observations, support, knots, degree, smoothing, priors)
 
     def fit(
@@ -301,15 +315,26 @@ class RegressionModel(_Model[RegressionFit]):
     ----------
     w, error, data, support, knots, degree, smoothing, priors, exact, limits
         As for `DensityModel`. The knots, degree and smoothing are those of the curve.
+    weights, clusters, strata, subject
+        As for `DensityModel`. A subject may have several responses, correlated in any way.
     y : array or str
         The response, or its column's name.
     noise : "auto" or Normal
         The law of a Gaussian-family Y given X. "auto" lets it be skewed and heavy-tailed, and vary
         with x. `Normal()` is a constant, estimated sd, and `Normal(sd=0.5)` a known one.
-    covariates : list of str or table, optional
-        Error-free terms, numeric or categorical, that enter linearly. X may depend on them.
-    family : {"gaussian", "bernoulli", "poisson", "negative_binomial"}
-        The link is the logit for "bernoulli" and the log for counts.
+    covariates : list or table, optional
+        Error-free terms: numbers, categories, or `Smooth` ones. X may depend on them.
+    family : {"gaussian", "bernoulli", "poisson", "negative_binomial", "survival"}
+        The link is the logit for "bernoulli" and the log for counts. For "survival", `y` is a
+        time, and the hazards are proportional.
+    event : array or str
+        For "survival": true where `y` is the time of an event, and false where it is censored.
+    offset : float, array or str, optional
+        A known term on the scale of the link, such as the log of the time at risk.
+    y_error : float, array or str, optional
+        The known sd of a normal error in a Gaussian `y`. `noise` is then the scatter beside it.
+    error_correlation : float, array or str, optional
+        The correlation of that error with the error in the row's mean reading, which is normal.
     """
 
     _fit_type = RegressionFit
@@ -331,11 +356,23 @@ class RegressionModel(_Model[RegressionFit]):
         priors: Mapping[str, Any] | None = None,
         exact: Any = None,
         limits: tuple[Any, Any] | None = None,
+        weights: Any = None,
+        clusters: Any = None,
+        strata: Any = None,
+        subject: Any = None,
+        event: Any = None,
+        offset: Any = None,
+        y_error: Any = None,
+        error_correlation: Any = None,
     ) -> None:
         if y is None:
             raise ValueError("`y` is None. Give the response, or use `DensityModel` for X alone.")
         law, noise_sd = arguments.resolve_response(family, noise)
         columns = {"w": w, "y": y, "covariates": covariates, "exact": exact, "limits": limits}
+        columns |= {"weights": weights, "clusters": clusters, "strata": strata, "subject": subject}
+        columns |= {"event": event, "offset": offset, "y_error": y_error}
+        columns |= {"error_correlation": error_correlation}
+        arguments.check_beside_y(law, columns)
         observations = read_data(
             columns, resolve_error(error), data, check_ends(support), law.binary
         )
@@ -344,7 +381,7 @@ class RegressionModel(_Model[RegressionFit]):
 
     def fit(
         self,
-        method: str = "semiparametric",
+        method: str | None = None,
         working_density: str | Callable[[Any], Any] = "estimated",
         *,
         bandwidth: float | None = None,
@@ -356,7 +393,8 @@ class RegressionModel(_Model[RegressionFit]):
         ----------
         method : {"semiparametric", "likelihood", "deconvolution", "naive"}
             The estimating equation, the joint MAP of curve and density, a deconvolution kernel,
-            or a fit that ignores the error: local linear, or with covariates a spline.
+            or a fit that ignores the error: local linear, or with covariates or a study design a
+            spline. The default is "semiparametric", or "likelihood" for a survival model.
         working_density : {"estimated", "uniform"} or callable
             The density of X that the estimating equation works with. It need not be right. A
             callable takes an array of x in the user's units.
@@ -365,7 +403,14 @@ class RegressionModel(_Model[RegressionFit]):
         progressbar : bool
             Whether to show progress, once the fit has taken a few seconds.
         """
+        default = self._spec.default_method
+        method = default if method is None else method
         check_choice("`method`", method, ("semiparametric", "likelihood", *KERNEL_METHODS))
+        if default == "likelihood" and method in ("semiparametric", "deconvolution"):
+            raise ValueError(
+                f'The {method!r} method cannot be combined with `family="survival"`, since it '
+                "has no model of the censoring. Use `fit()`, which maximises the likelihood."
+            )
         working = arguments.tabulate_working_density(working_density, self._spec.support)
         if working is not None and method != "semiparametric":
             raise ValueError(f'`working_density` is for "semiparametric", not for {method!r}.')

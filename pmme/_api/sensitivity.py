@@ -68,5 +68,5 @@ def with_error(data: Observations, error: Any) -> Observations:
     if isinstance(old, ByReading) and censored is not None:
         columns |= {"lower": old.lower, "upper": old.upper}
     names = list(old.shifts) or [f"reading {k + 1}" for k in range(values.shape[1])]
-    readings = Readings(values, names, data.rows, columns, censored)
+    readings = Readings(values, names, data.rows, columns, censored, survey=data.survey)
     return replace(data, measurement=law._measure(readings), law=law)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from pmme._bayesian.sampling import Draws
+from pmme._bayesian.survey import stretch_draws
 from pmme._frequentist.bootstrap import spline_resampler
 from pmme._frequentist.calibration import Calibration, calibrate, joint_mode
 from pmme._frequentist.estimate import Estimate, estimate_at_mode, mode_dof
+from pmme._frequentist.hazards import survival_mode
 from pmme._frequentist.mode import Mode, readings_mode
 from pmme._frequentist.pooling import complete, hausman_ratio, largest_effect_gap, pool
 from pmme._frequentist.semiparametric import solve_equation
@@ -51,6 +53,8 @@ class Splines:
         with one_blas_thread():
             if self.unfitted.spec.family is None:
                 return readings_mode(self.unfitted), None
+            if self.unfitted.spec.family.timed:
+                return survival_mode(self.unfitted), None
             calibration = calibrate(self.unfitted)
             return joint_mode(calibration), calibration
 
@@ -84,7 +88,9 @@ class Splines:
             return None if point is None else natural @ point
 
         def log_scores() -> FloatArray:
-            return problem.to_rows(unit_log_likelihood(problem, estimate.point) - estimate.optimism)
+            values = unit_log_likelihood(problem, estimate.point)
+            fitted, left_out = problem.to_rows(np.array([values, values - estimate.optimism]))
+            return fitted - problem.data.leverage * (fitted - left_out)
 
         return Solution(record, resample, log_scores)
 
@@ -110,6 +116,10 @@ class Splines:
             return 0.0, 0.0
         fit, curve = calibration.linearise(), point[calibration.curve]
         return hausman_ratio(fit, mode, curve), largest_effect_gap(fit, self.problem, curve)
+
+    def record_posterior(self, draws: Draws) -> Record:
+        stretched = stretch_draws(draws.coefficients, self.mode, self.problem.units)
+        return self.record_draws(draws._replace(coefficients=stretched))
 
     def record_draws(self, draws: Draws) -> Record:
         problem, prior = self.problem, self.mode.prior
@@ -149,5 +159,5 @@ class Splines:
 
 
 def _pilot(problem: Problem) -> dict[str, FloatArray]:
-    start = calibrate(problem).point if problem.spec.family else readings_mode(problem).point
-    return problem.prior.split(start)
+    calibrated = problem.spec.default_method == "semiparametric"
+    return problem.prior.split((calibrate(problem) if calibrated else Splines(problem).mode).point)

@@ -14,6 +14,7 @@ from pmme._frequentist.mode import Mode
 from pmme._model.design import local_parameters
 from pmme._model.problem import Problem
 from pmme._model.simulation import conditionals, draw_rows
+from pmme._model.tilts import pool_covariates, shape_coefficients
 from pmme._numerics.logs import log_normalise
 from pmme._types import FloatArray, Tensor
 
@@ -48,13 +49,14 @@ def add_observed(problem: Problem, vector: Tensor, z: Tensor, prefix: str = "") 
     model.add_coord(row := f"{prefix}row", np.arange(data.size))
     name, fitted, dims, core = "w", data.w, [row], "()"
     if data.y is not None:
-        model.add_coord("column", ["w", "y"])
-        name, fitted, dims, core = "w_y", np.column_stack([data.w, data.y]), [row, "column"], "(k)"
+        model.add_coord("column", list(data.observed))
+        fitted = np.column_stack(list(data.observed.values()))
+        name, dims, core = "w_y", [row, "column"], "(k)"
     known = np.zeros((data.size, 1)) if data.covariates is None else data.covariates
     covariates = pt.as_tensor(known)
     if data.coding:
-        model.add_coord("covariate", data.coding.labels)
-        covariates = pm.Data("covariates", known, dims=(row, "covariate"))
+        model.add_coord(f"{prefix}covariate", data.coding.labels)
+        covariates = pm.Data(f"{prefix}covariates", known, dims=(row, f"{prefix}covariate"))
 
     def logp(value: Tensor, vector: Tensor, shift: Tensor, covariates: Tensor, _: Tensor) -> Tensor:
         shift = None if z is None else shift.ravel()[0]
@@ -68,9 +70,10 @@ def add_observed(problem: Problem, vector: Tensor, z: Tensor, prefix: str = "") 
             constants=problem.design.constants | {"blur": np.zeros(())}
         )
         coefficients = problem.prior.split(vector.reshape(-1, vector.shape[-1])[0])
-        grid, terms = problem.units.grid, scales.covariates(rows)
-        w, *y = draw_rows(data.measurement, design, coefficients, grid, terms, shift.flat[0], rng)
-        return np.column_stack([w, scales.y_shift + scales.y_scale * y[0]]) if y else w
+        drawn = draw_rows(
+            rows, scales, design, coefficients, problem.units.grid, shift.flat[0], rng
+        )
+        return np.column_stack(list(drawn.values())).reshape(fitted.shape)
 
     pm.CustomDist(
         prefix + name,
@@ -85,7 +88,7 @@ def add_observed(problem: Problem, vector: Tensor, z: Tensor, prefix: str = "") 
 
 
 def _to_rows(problem: Problem, values: Tensor) -> Tensor:
-    """Do `Problem.to_rows` in the graph. Each row has shares in a few units."""
+    """Do `Problem.to_rows` in the graph, and weight the rows. Each has shares in a few units."""
     assert problem.units.shares is not None
     shares = sparse.csr_array(problem.units.shares())
     lengths = np.diff(shares.indptr)
@@ -93,7 +96,8 @@ def _to_rows(problem: Problem, values: Tensor) -> Tensor:
     units, weights = np.zeros(used.shape, int), np.zeros(used.shape)
     units[used], weights[used] = shares.indices, shares.data
     offsets = problem.to_rows(np.zeros(len(problem.units.counts)))
-    return (values[units.ravel()].reshape(units.shape) * weights).sum(axis=1) + offsets
+    rows = (values[units.ravel()].reshape(units.shape) * weights).sum(axis=1) + offsets
+    return rows * problem.data.counts if problem.data.survey else rows
 
 
 def add_curves(problem: Problem, mode: Mode, vector: Tensor, z: Tensor, prefix: str = "") -> None:
@@ -115,19 +119,33 @@ def add_curves(problem: Problem, mode: Mode, vector: Tensor, z: Tensor, prefix: 
 
     # The grid is normalised along with the centres, but carries no weight itself.
     weights = np.concatenate([np.full(len(reported), -np.inf), np.log(grid.widths)])
-    logs = log_normalise(spline("density", np.concatenate([reported, grid.unit_centres])), weights)
-    pm.Deterministic(f"{prefix}density", pt.exp(logs[: len(reported)]), dims=dim)
+    points, shares = np.concatenate([reported, grid.unit_centres]), np.ones(1)
+    logs, basis = spline("density", points)[None], problem.prior.blocks["density"].basis
+    if problem.scales.shapes is not None and basis:
+        rows = problem.scales.covariates(problem.data.sketch())["tilt"]
+        shares, means = pool_covariates(rows, mode.prior.split(mode.point))
+        for name, shape in shape_coefficients(basis, problem.scales.shapes).items():
+            logs += pt.dot(means, coefficients[name])[:, None] * (basis.design(points) @ shape)
+    density = pt.dot(shares, pt.exp(log_normalise(logs, weights)))
+    pm.Deterministic(f"{prefix}density", density[: len(reported)], dims=dim)
     if (family := problem.spec.family) is not None:
         eta = problem.scales.y_shift + problem.scales.y_scale * spline("curve", reported)
+        if family.timed:
+            below = np.cumsum(np.r_[0, _masses(problem, mode)])
+            eta -= spline("curve", np.interp([0.5], below, grid.unit_edges))[0]
         pm.Deterministic("curve", family.mean(eta), dims=dim)
 
     if z is not None:
         sd = errors.sd_at(errors.estimate.mean()) * pt.exp(errors.log_sd_error * z)
         pm.Deterministic(f"{prefix}error_sd", sd)
     elif "error_log_sd" in coefficients:
-        terms = problem.scales.covariates(problem.data.sketch())
-        mass = conditionals(problem.design, mode.prior.split(mode.point), terms)[1].mean(axis=0)
-        mass = np.diff(np.clip(np.cumsum(mass), _ENDS, 1 - _ENDS), prepend=_ENDS)
+        mass = np.diff(np.clip(np.cumsum(_masses(problem, mode)), _ENDS, 1 - _ENDS), prepend=_ENDS)
         variance = pt.exp(2 * local_parameters(problem.design, coefficients)["error_log_sd"])
         sd = errors.law_unit * pt.sqrt((variance * (mass / mass.sum())).sum())
         pm.Deterministic(f"{prefix}error_sd", sd)
+
+
+def _masses(problem: Problem, mode: Mode) -> FloatArray:
+    """Give the probability of each cell in the whole population."""
+    terms = problem.scales.covariates(problem.data.sketch())
+    return conditionals(problem.design, mode.prior.split(mode.point), terms)[1].mean(axis=0)

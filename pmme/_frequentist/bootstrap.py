@@ -17,8 +17,7 @@ def spline_resampler(units: Units, estimate: Estimate) -> Resample:
     refit, bias, evidence = estimate.refit, square_root(estimate.bias), units.measurement.evidence
 
     def resample(rng: np.random.Generator) -> FloatArray | None:
-        total = units.counts.sum()
-        counts = rng.multinomial(round(total), units.counts / total).astype(float)
+        counts = units.resample(rng)
         sample = units.scale_error(evidence.resample(rng)) if evidence else units
         point = refit(sample.recount(counts))
         return None if point is None else point + bias @ rng.standard_normal(len(bias))

@@ -9,7 +9,7 @@ from pmme._frequentist.mode import Mode, climb
 from pmme._model.objective import expand
 from pmme._model.problem import Problem
 from pmme._model.units import Units
-from pmme._numerics.linalg import inverse_root, invert_positive
+from pmme._numerics.linalg import inverse_root, invert_positive, square_root
 from pmme._splines.prior import Prior
 from pmme._types import FloatArray
 
@@ -58,13 +58,20 @@ def wider_error(problem: Problem) -> Units | None:
     return problem.units.scale_error(np.exp(step)) if step else None
 
 
-def meat(scores: FloatArray, counts: FloatArray) -> FloatArray:
-    return scores.T * counts @ scores
-
-
 def mode_root(mode: Mode, units: Units) -> FloatArray:
-    """Give columns of one standard error each, in the coefficients of a mode for these units."""
-    return inverse_root(mode.curvature)
+    """Give columns of one standard error each, in the coefficients of a mode for these units.
+
+    They allow for the bias of smoothing, as a posterior's do, and for a survey's design.
+    """
+    root = inverse_root(mode.curvature)
+    if units.clusters is None:
+        return root
+    meat = units.meat(mode.expansion.scores) + np.diag(mode.prior.precision)
+    return root @ square_root(root.T @ meat @ root)
+
+
+def mode_covariance(mode: Mode, units: Units) -> FloatArray:
+    return (root := mode_root(mode, units)) @ root.T
 
 
 def mode_dof(mode: Mode, name: str) -> float:
@@ -92,9 +99,11 @@ def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
     inverse = invert_positive(mode.curvature)
     bias = inverse @ prior.pull_covariance @ inverse
     if problem.spec.smoothing == 0:
-        covariance = inverse @ meat(here.scores, problem.units.counts) @ inverse + bias
+        covariance = inverse @ problem.units.meat(here.scores) @ inverse + bias
     else:
-        covariance = inverse + bias - inverse * prior.precision @ inverse
+        covariance = (
+            mode_covariance(mode, problem.units) + bias - inverse * prior.precision @ inverse
+        )
     for shift in (*mode.rivals, _smoothing_shift(mode, inverse)):
         covariance = covariance + np.outer(shift, shift)
     if (units := wider_error(problem)) is not None:

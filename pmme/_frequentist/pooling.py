@@ -11,7 +11,7 @@ treatment that only some respond to does, would bias the root's while making it 
 import numpy as np
 
 from pmme._frequentist.calibration import Calibration
-from pmme._frequentist.estimate import CurveFit, Estimate, meat
+from pmme._frequentist.estimate import CurveFit, Estimate, mode_covariance
 from pmme._frequentist.mode import Mode, climb
 from pmme._model.problem import CURVE, Problem
 from pmme._model.units import Units
@@ -32,7 +32,7 @@ def hausman_ratio(calibration: CurveFit, mode: Mode, point: FloatArray) -> float
 def largest_effect_gap(calibration: CurveFit, problem: Problem, point: FloatArray) -> float:
     """Say how far another fit's covariate effects are from the calibration's, in its errors."""
     effects = problem.prior.only(CURVE).within(("effects",))
-    errors = np.sqrt(np.diag(meat(calibration.by_unit, problem.units.counts)))
+    errors = np.sqrt(np.diag(problem.units.meat(calibration.by_unit)))
     errors = np.hypot(errors, np.linalg.norm(calibration.by_readings, axis=1))
     return float((np.abs(point - calibration.point) / errors)[effects].max(initial=0))
 
@@ -84,9 +84,9 @@ def complete(calibration: Calibration, mode: Mode, fit: CurveFit) -> Estimate:
     bias[own] = fit.by_penalty @ prior.pull_covariance @ fit.by_penalty.T
     # With the penalty at 0 this is the sandwich of Theorem 2.
     by_inputs = np.column_stack([fit.by_readings, fit.by_error_sd])
-    covariance[own] = meat(fit.by_unit, counts) + bias[own] + by_inputs @ by_inputs.T
+    covariance[own] = problem.units.meat(fit.by_unit) + bias[own] + by_inputs @ by_inputs.T
     inverse = invert_positive(mode.curvature)
-    covariance[others] = inverse[others]
+    covariance[others] = mode_covariance(mode, problem.units)[others]
     bias[others] = (inverse * prior.precision @ inverse)[others]
     by_unit = mode.expansion.scores @ inverse[:, ~curve]
     if held:

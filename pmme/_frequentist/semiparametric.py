@@ -99,9 +99,9 @@ def solve_equation(
     `readings_root` is as for `Calibration`.
     """
     tick("the estimating equation")
-    ridges = np.array(GIVEN_RIDGES) / problem.data.size
+    ridges = np.array(GIVEN_RIDGES) / problem.data.effective_size
     if working is None:
-        first = ESTIMATED_RIDGE / problem.data.size
+        first = ESTIMATED_RIDGE / problem.data.effective_size
         count = max(4, 1 + int(np.log(_LARGEST_RIDGE / first) / np.log(_RIDGE_RATIO)))
         ridges = first * float(_RIDGE_RATIO) ** np.arange(count)
     function = EstimatingFunction.build(problem, mode.point, working, ridges[0])

@@ -10,6 +10,7 @@ import numpy as np
 
 from pmme._model.design import Batch, Design
 from pmme._model.equation import Quadrature
+from pmme._model.likelihood import TINY
 from pmme._model.moments import outline
 from pmme._model.outcome import Family
 from pmme._model.problem import Problem
@@ -21,6 +22,8 @@ from pmme._types import FloatArray, IntArray
 _MAX_Y_POINTS = 150
 #: The rule in y reaches this many tail widths beyond every cell's mean.
 _Y_REACH = 5
+#: Known errors in y that are under this share of its sd are alike.
+_LEAST_NOISE = 0.2
 
 
 class Fineness(NamedTuple):
@@ -51,12 +54,11 @@ def build_strata(
     assert design.family is not None
     units = problem.units
     keys: list[IntArray] = [np.zeros(len(units.counts), int)]
-    covariates = {name: z for name, z in units.covariates.items() if name in design.terms}
+    used = design.terms | design.known
+    covariates = {name: z for name, z in units.covariates.items() if name in used}
     if design.family.location and "effects" in covariates:
         covariates["effects"] = 0 * covariates["effects"]
-    for name, z in covariates.items():
-        # Within its bin, a merged unit's mean covariates depend on its readings.
-        values = units.levels[name] if name in units.levels else z @ coefficients[name]
+    for values in _stratifiers(problem, covariates, coefficients):
         count = int(np.clip(4 * values.std() / fineness.step, 1, fineness.strata))
         keys.append(np.searchsorted(np.quantile(values, np.arange(1, count) / count), values))
     labels, examples = group_rows(keys)
@@ -65,12 +67,25 @@ def build_strata(
     strata = []
     for label in range(len(examples)):
         own = np.flatnonzero(labels == label)
-        means = {n: np.average(z[own], 0, units.counts[own]) for n, z in covariates.items()}
+        means = {n: np.average(z[own], 0, units.counts[own] + TINY) for n, z in covariates.items()}
         rule = Quadrature(kernel, *_y_rule(design, coefficients, means), means)
         members: list[IntArray] = [own[part] for part in units.split(len(own))]
         batches = units.batches if len(examples) == 1 else list(map(units.batch, members))
         strata.append(Stratum(rule, members, batches))
     return strata
+
+
+def _stratifiers(
+    problem: Problem, covariates: dict[str, FloatArray], coefficients: dict[str, FloatArray]
+) -> list[FloatArray]:
+    """Give the numbers through which a(x) depends on a unit."""
+    values = {name: z @ coefficients.get(name, np.ones(1)) for name, z in covariates.items()}
+    if "offset" in values:
+        values["effects"] = values.pop("offset") + values.get("effects", 0.0)
+    if "y_variance" in values:
+        values["y_variance"] = np.log(values["y_variance"] + _LEAST_NOISE**2) / 2
+    # Within its bin, a merged unit's mean covariates depend on its readings.
+    return [problem.units.levels.get(name, own) for name, own in values.items()]
 
 
 def _y_rule(

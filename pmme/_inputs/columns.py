@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pmme._messages import is_number, name_rows
-from pmme._types import FloatArray
+from pmme._types import BoolArray, FloatArray
 
 
 class Reader:
@@ -20,12 +20,18 @@ class Reader:
         self._data = check_table(data)
         self._length: tuple[str, int] | None = None
         self._index: tuple[str, pd.Index] | None = None
+        self._kept: BoolArray | None = None
 
     @property
     def rows(self) -> pd.Index:
         """The user's row labels, or positions if no argument had any."""
         assert self._length is not None
-        return self._index[1] if self._index else pd.RangeIndex(self._length[1])
+        rows = self._index[1] if self._index else pd.RangeIndex(self._length[1])
+        return rows if self._kept is None else rows[self._kept]
+
+    def keep(self, rows: BoolArray) -> None:
+        """Read only these rows of every later column."""
+        self._kept = None if rows.all() else rows
 
     def columns(self, argument: str, source: Any) -> list[pd.Series]:
         """Read one or several columns, given as values or by name."""
@@ -39,6 +45,11 @@ class Reader:
         if others:
             raise ValueError(f"`{argument}` must be one column, but has {len(others) + 1}.")
         return first
+
+    def values(self, argument: str, source: Any) -> FloatArray:
+        """Read a column of numbers, or one number for every row."""
+        source = np.full(self._length[1], source) if self._length and is_number(source) else source
+        return self.numbers(argument, self.column(argument, source))
 
     def numbers(self, argument: str, column: pd.Series) -> FloatArray:
         """Copy a column to floats, with NaN where a value is missing."""
@@ -105,7 +116,7 @@ class Reader:
                     "paired safely. Align them in one DataFrame, or pass `.to_numpy()` to pair "
                     "them by position."
                 )
-        return column
+        return column if self._kept is None else column[self._kept]
 
 
 def _as_series(values: Any) -> pd.Series:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,49 @@ from pmme._messages import is_number, name_rows, warn
 from pmme._types import FloatArray
 
 MAX_COLUMNS = 100
+#: A cubic can go through fewer values, which leaves nothing to smooth.
+_FEW_VALUES = 5
 _ARGUMENT = "covariates"
 #: What exports write in an empty cell. "NA" and "none" are left out, as they can be real levels.
 _BLANKS = ("", ".", "n/a", "#n/a", "nan", "null", "<na>")
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """A covariate whose effect is a penalised spline: `covariates=["sex", pmme.Smooth("age")]`.
+
+    Parameters
+    ----------
+    column : str or array
+        A numeric, error-free covariate, or its column's name.
+    """
+
+    column: Any
+
+
+def unwrap_smooths(covariates: Any) -> tuple[Any, list[bool]]:
+    """Give the covariates without `Smooth` around any, and say which of a list had it."""
+    items = covariates if isinstance(covariates, list | tuple) else [covariates]
+    smooth = [isinstance(item, Smooth) for item in items[:MAX_COLUMNS]]
+    if not any(smooth):
+        return covariates, []
+    return [item.column if isinstance(item, Smooth) else item for item in items], smooth
+
+
+def read_covariates(
+    source: Any, smooth: list[bool], reader: Reader
+) -> tuple[list[pd.Series], list[int]]:
+    """Give the columns, and the places of the smooth ones among them."""
+    if not smooth:
+        return [] if source is None else reader.columns(_ARGUMENT, source), []
+    columns: list[pd.Series] = []
+    places = []
+    for item, is_smooth in zip_longest(source, smooth):
+        places += [len(columns)] if is_smooth else []
+        columns += (
+            [reader.column(_ARGUMENT, item)] if is_smooth else reader.columns(_ARGUMENT, item)
+        )
+    return columns, places
 
 
 @dataclass(frozen=True)
@@ -22,6 +63,7 @@ class Coding:
     """Each covariate's name and its levels, or None if numeric. A first level is the baseline."""
 
     levels: dict[str, list[str] | None]
+    smooth: tuple[str, ...] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -61,7 +103,16 @@ class Coding:
             if known is not None and len(used) > 1:
                 levels[name], part = [known[k] for k in used], part[:, used[1:] - 1]
             parts.append(part)
-        return Coding(levels), np.hstack(parts)
+        return Coding(levels, self.smooth), np.hstack(parts)
+
+    def describe(self, matrix: FloatArray) -> list[str]:
+        """Put each row of a design matrix in words, as in "sex = male, age = 40"."""
+        columns, start = [], 0
+        for name, levels in self.levels.items():
+            part = matrix[:, start : (start := start + (len(levels) - 1 if levels else 1))]
+            codes = part @ np.arange(1, part.shape[1] + 1)
+            columns.append([f"{name} = {levels[int(v)] if levels else f'{v:g}'}" for v in codes])
+        return [", ".join(words) for words in zip(*columns, strict=True)]
 
     def read_new(self, source: Any) -> FloatArray:
         """Encode the covariates that a prediction is asked for."""
@@ -89,13 +140,18 @@ class Coding:
         return self.encode(columns, reader)
 
 
-def choose_coding(columns: list[pd.Series], kept: Any) -> Coding:
+def choose_coding(columns: list[pd.Series], kept: Any, smooth: list[int]) -> Coding:
     """Decide how to code each column, from the rows that the fit will use."""
     levels: dict[str, list[str] | None] = {}
     for position, column in enumerate(columns):
         name = f"z{position + 1}" if column.name is None else str(column.name)
         if name in levels:
             raise ValueError(f"`covariates` lists {name!r} twice. Give each column once.")
+        if position in smooth and (is_categorical(column) or column[kept].nunique() < _FEW_VALUES):
+            raise ValueError(
+                f"`Smooth` needs numbers with at least {_FEW_VALUES} distinct values, which "
+                f"{name!r} does not have. Give it without `Smooth`, as a category if need be."
+            )
         if not is_categorical(column):
             levels[name] = None
             continue
@@ -107,7 +163,7 @@ def choose_coding(columns: list[pd.Series], kept: Any) -> Coding:
             )
         levels[name] = labels = list(dict.fromkeys(map(_label, used)))
         _warn_if_levels_are_untidy(describe(_ARGUMENT, column), labels)
-    coding = Coding(levels)
+    coding = Coding(levels, tuple(list(levels)[position] for position in smooth))
     if len(coding.labels) > MAX_COLUMNS:
         raise ValueError(
             f"`covariates` makes {len(coding.labels)} columns, and the limit is {MAX_COLUMNS}."

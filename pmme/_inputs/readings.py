@@ -1,12 +1,13 @@
 """The readings as the user gave them, before any law is applied."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pmme._inputs.survey import Survey
 from pmme._messages import name_rows, warn
 from pmme._types import BoolArray, FloatArray, IntArray
 
@@ -38,6 +39,7 @@ class Readings:
     columns: dict[str, FloatArray] = field(default_factory=dict)
     censored: IntArray | None = None
     partial: bool = False
+    survey: Survey | None = None
 
     @property
     def uncensored(self) -> FloatArray:
@@ -48,12 +50,13 @@ class Readings:
     def take(self, rows: Any) -> "Readings":
         columns = {name: v[rows] if v.ndim else v for name, v in self.columns.items()}
         censored = None if self.censored is None else self.censored[rows]
-        return Readings(self.values[rows], self.names, self.rows[rows], columns, censored)
+        own = Readings(self.values[rows], self.names, self.rows[rows], columns, censored)
+        return replace(own, survey=self.survey and self.survey.take(rows).recounted())
 
     def refuse_limits(self, law: str) -> None:
         if self.censored is not None:
             raise ValueError(
-                f'`{law}` cannot be combined with `limits`, or with text such as "<0.5" in `w`.'
+                f'{law} cannot be combined with `limits`, or with text such as "<0.5" in `w`.'
             )
 
     def require(self, argument: str, valid: BoolArray | np.bool_, fault: str, remedy: str) -> None:

@@ -1,4 +1,6 @@
-"""A response given as labels, such as "Yes" and "No"."""
+"""A response given as labels, such as "Yes" and "No", and what is known beside it."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import pandas as pd
 from pmme._inputs.columns import Reader, describe, plain, quote
 from pmme._inputs.covariates import is_categorical
 from pmme._messages import name_rows
+from pmme._types import FloatArray
 
 #: The labels that say by themselves which one is the event.
 _WORDS = dict.fromkeys(("yes", "y", "true", "t", "1", "1.0"), 1.0) | dict.fromkeys(
@@ -13,14 +16,48 @@ _WORDS = dict.fromkeys(("yes", "y", "true", "t", "1", "1.0"), 1.0) | dict.fromke
 )
 
 
-def read_response(column: pd.Series, reader: Reader, binary: bool) -> tuple[pd.Series, str | None]:
+#: The least and the most that each column may hold, and that in words.
+_RANGES = {
+    "offset": (-np.inf, np.inf, "a number"),
+    "y_error": (0, np.inf, "an sd, from 0"),
+    "error_correlation": (-1, 1, "from -1 to 1"),
+    "event": (0, 1, "true or 1 for an event, and false or 0 for a censored time"),
+}
+
+
+def read_known(sources: dict[str, Any], reader: Reader) -> dict[str, FloatArray]:
+    """Read those of `offset`, `y_error`, `error_correlation` and `event` that are given."""
+    known = {}
+    for name, source in sources.items():
+        if source is None:
+            continue
+        if name == "event":
+            column = read_response(reader.column(name, source), reader, True, name)[0]
+            values = reader.numbers(name, column)
+        else:
+            values = reader.values(name, source)
+        least, most, expected = _RANGES[name]
+        if (
+            bad := (values < least) | (values > most) | ((name == "event") & (values % 1 > 0))
+        ).any():
+            raise ValueError(
+                f"`{name}` must be {expected}, but is not in {name_rows(reader.rows[bad])} (for "
+                f"example {values[bad][0]:g}). Recode it, with NaN where it is missing."
+            )
+        known[name] = values
+    return known
+
+
+def read_response(
+    column: pd.Series, reader: Reader, binary: bool, argument: str = "y"
+) -> tuple[pd.Series, str | None]:
     """Turn the labels of a `binary` response into 0 and 1, and give the label of the event.
 
     Any other response is left for the reader of numbers.
     """
     if column.dtype.kind in "biufMmc":
         return column, None
-    where = describe("y", column)
+    where = describe(argument, column)
     # A categorical's levels come in the order of its categories.
     ordered = isinstance(column.dtype, pd.CategoricalDtype)
     positions, found = pd.factorize(column, sort=ordered)
@@ -43,8 +80,9 @@ def read_response(column: pd.Series, reader: Reader, binary: bool) -> tuple[pd.S
         if numeric.all() or not (is_categorical(column) or (~unknown).any()):
             return column, None
         rows = reader.rows[np.isin(positions, np.flatnonzero(unknown))]
+        family = "bernoulli" if argument == "y" else "survival"
         raise ValueError(
-            f'With `family="bernoulli"`, {where} has the labels {quote(levels, 8)}, and '
+            f'With `family="{family}"`, {where} has the labels {quote(levels, 8)}, and '
             f"{quote([levels[unknown.argmax()]])} is neither yes nor no: see {name_rows(rows)}. "
             "Name the two outcomes, the event last, as in "
             '`pd.Categorical(y, ["control", "case"])`, or code them as 0 and 1. Set a missing '

@@ -33,12 +33,14 @@ class Lattice:
     y_step: float
     exact: bool
 
-    def count(self, w: FloatArray, y: FloatArray | None, replicates: IntArray) -> pd.Series:
+    def count(
+        self, w: FloatArray, y: FloatArray | None, replicates: IntArray, weights: Any = 1.0
+    ) -> pd.Series:
         """Give the weight at each occupied point."""
         base, corners = self._locate(w, y, replicates)
         codes, keys = pd.factorize(base)
         offsets, sums = zip(
-            *((at, np.bincount(codes, share)) for at, share in corners), strict=True
+            *((at, np.bincount(codes, share * weights)) for at, share in corners), strict=True
         )
         return _total(np.add.outer(offsets, keys).ravel(), np.concatenate(sums))
 
@@ -92,7 +94,7 @@ def _total(keys: IntArray, counts: FloatArray) -> pd.Series:
 def can_bin(data: Observations) -> bool:
     law = data.measurement
     one_law = type(law) is Additive and set(law.columns()) <= {"readings", "count"}
-    return one_law and data.covariates is None
+    return one_law and data.covariates is None and not data.known
 
 
 def bin_units(data: Observations, scales: Scales, grid: Grid, continuous: bool) -> Units:
@@ -108,7 +110,7 @@ def bin_units(data: Observations, scales: Scales, grid: Grid, continuous: bool) 
     lattice = Lattice(grid.size, _choose_w_step(sd, grid.size), y_step, exact=sd == 0)
 
     def count(chunk: Observations) -> pd.Series:
-        return lattice.count(*coordinates(chunk))
+        return lattice.count(*coordinates(chunk), chunk.counts)
 
     if data.chunks:
         parts = data.chunks.map(count, data)

@@ -21,6 +21,7 @@ from pytensor.graph.traversal import ancestors
 from pmme._model.design import Batch, Design, Term
 from pmme._model.factor import Factor, Locals
 from pmme._model.likelihood import TINY, Mixture, Table, add, mix
+from pmme._model.outcome.survival import PACE, log_slope
 from pmme._model.population import LOG_WEIGHT
 from pmme._numerics.evaluate import sum_by
 from pmme._types import Tensor
@@ -218,6 +219,9 @@ def derivatives(design: Design, coefficients: dict[str, Tensor], batch: Batch) -
     mixture = mix(design, coefficients, batch)
     raw, hessian = _louis(design, mixture, batch)
     alone, centre, embed = _normaliser(design, mixture, batch)
+    if design.family and PACE in batch.covariates:
+        own_scores, own_hessian = _pace_derivatives(design, coefficients, batch)
+        raw, hessian = raw + own_scores, hessian + own_hessian
     shared = mixture.population.type.broadcastable[0]
     normaliser = _louis(
         alone,
@@ -229,6 +233,22 @@ def derivatives(design: Design, coefficients: dict[str, Tensor], batch: Batch) -
         _centred(raw, centre, embed, mixture),
         hessian - pt.dot(embed.T, pt.dot(normaliser, embed)),
     ]
+
+
+def _pace_derivatives(
+    design: Design, coefficients: dict[str, Tensor], batch: Batch
+) -> list[Tensor]:
+    """Give the scores and the Hessian of a survival model's factor that is free of X.
+
+    Its coefficients are the last of all.
+    """
+    pace, size = batch.covariates[PACE], _size(design, batch)
+    slope = pt.dot(pace, coefficients["effects"])
+    first = pt.grad(log_slope(batch.y, slope).sum(), slope)
+    second = pt.grad(pt.dot(batch.counts, first), slope)
+    embed = pt.eye(pace.shape[1], size, size - pace.shape[1], dtype="float64")
+    own = pt.dot(pace.T * second, pace)
+    return [pt.dot(first[:, None] * pace, embed), pt.dot(embed.T, pt.dot(own, embed))]
 
 
 class _Moments:

@@ -21,12 +21,17 @@ class Term(NamedTuple):
 
 
 class Design(NamedTuple):
-    """`law` is the measurement's if it has parameters, and `family` is None for a density."""
+    """`law` is the measurement's if it has parameters, and `family` is None for a density.
+
+    The `known` terms, such as an offset, are by row and have a coefficient of 1. They act on the
+    batches that have a column for them.
+    """
 
     law: Factor | None
     family: Family | None
     terms: dict[str, Term]
     constants: Locals
+    known: dict[str, Term]
 
     def only(self, names: tuple[str, ...]) -> "Design":
         return self._replace(terms={n: term for n, term in self.terms.items() if n in names})
@@ -67,9 +72,10 @@ def shift_rows(
 ) -> Locals:
     """Add the covariates' terms, which gives the parameters that they move a row for each unit."""
     at = dict(at)
-    for name, term in design.terms.items():
+    for name, term in (design.terms | design.known).items():
         for local in term.columns if name in covariates else ():
             if local in at:
-                shift = pt.dot(covariates[name], coefficients[name])
+                z = covariates[name]
+                shift = z[:, 0] if name in design.known else pt.dot(z, coefficients[name])
                 at[local] = at[local] + shift[:, None] * term.columns[local][:, 0]
     return at

@@ -4,20 +4,25 @@ Rows are first rounded, finely if they are few. The model includes that rounding
 bias. In a large sample it widens intervals by about 1%.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pmme._inputs.observations import SKETCH_ROWS, Observations, spread_rows
 from pmme._model.binning import choose_y_step
-from pmme._model.measurement.additive import Additive
+from pmme._model.clusters import indicator
+from pmme._model.measurement.additive import SD_RATIO, Additive
 from pmme._model.measurement.base import Measurement
 from pmme._model.measurement.shapes import NORMAL
+from pmme._model.outcome.survival import PACE
+from pmme._model.pairing import pair_covariates
 from pmme._model.scales import Scales
+from pmme._model.tilts import TILTS
 from pmme._model.units import Units
 from pmme._numerics.groups import group_rows
-from pmme._numerics.linalg import square_root
 from pmme._splines.grid import Grid
 from pmme._types import FloatArray, IntArray
 
@@ -56,43 +61,84 @@ def group_units(
     measurement, w_index = merge_readings(coarse)
     if covariates and not many:
         # y is left as it is, but the blur keeps a noise sd from collapsing onto one row.
-        ones, blur = np.ones(data.size), _y_step(data, y, many) ** 2 if continuous else 0.0
-        return Units(
-            grid, measurement, w_index, ones, y, covariates, blur, lambda: sparse.diags_array(ones)
-        )
+        blur = _y_step(data, y, many) ** 2 if continuous else 0.0
+        each = partial(indicator, np.arange(data.size))
+        return Units(grid, measurement, w_index, data.counts, y, covariates, blur, each)
 
-    pilot, levels, y_step = pilot or {}, {}, 0.0
-    shifts = {name: z @ pilot[name] for name, z in covariates.items()}
-    if "tilt" in shifts:
-        # The tilt acts on X's spread before the reading is known, and on its spread after.
-        sketch = data.sketch().measurement
-        spread = np.sqrt(sketch.estimate.std() * max(np.median(sketch.row_sd), grid.step))
-        levels["tilt"] = _round(shifts["tilt"], _TILT_STEP * grid.support.width / spread)
+    pilot, y_step = pilot or {}, 0.0
     if y is not None and continuous:
-        y = y - shifts.get("effects", 0.0)
+        y = y - (covariates["effects"] @ pilot["effects"] if "effects" in covariates else 0.0)
         y = _round(y, y_step := _y_step(data, y, many))
-    elif "effects" in shifts:
-        levels["effects"] = _round(shifts["effects"], _OFFSET_STEP)
-    keys: list[Any] = [w_index, *levels.values()]
+    sums = _binned_sums(data, scales, grid, covariates, pilot, continuous)
+    levels = {
+        n: _round(sum(covariates[t] @ b for t, b in own.items()), step)
+        for n, (own, step) in sums.items()
+    }
+    keys: list[Any] = [w_index, *levels.values(), *_known_error_bins(covariates, y_step)]
     group, example = group_rows(keys if y is None else [*keys, y])
-    counts = np.bincount(group).astype(float)
     bins: IntArray = np.arange(len(example))
+    counts = np.bincount(group, data.counts).astype(float)
     if covariates:
-        bins, counts, covariates = _pair_covariates(
-            covariates, [pilot[n] for n in levels], group, counts
+        # Only the rows with an event have a baseline's slope to scatter.
+        kinds = y[example] if y is not None and PACE in covariates else np.zeros(len(example))
+        directions = [own for own, _ in sums.values()]
+        bins, counts, covariates = pair_covariates(
+            covariates, directions, group, data.counts, kinds
         )
     y = None if y is None else y[example[bins]]
-    if y is not None and continuous and "effects" in shifts:
+    if y is not None and continuous and "effects" in covariates:
         y = y + covariates["effects"] @ pilot["effects"]
 
     def shares() -> sparse.csr_array:
-        in_bin = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
-        return in_bin @ sparse.csr_array(
-            (1 / np.bincount(bins)[bins], (bins, np.arange(len(bins))))
-        )
+        sizes = np.bincount(bins)
+        if data.survey is None:
+            return indicator(group) @ indicator(bins, 1 / sizes[bins]).T
+        # A variance by rows needs the two units of a pair to have different rows.
+        turn = pd.Series(group).groupby(group).cumcount().to_numpy()
+        return indicator(np.searchsorted(bins, group) + turn % sizes[group])
 
     index, levels = w_index[example[bins]], {n: v[example[bins]] for n, v in levels.items()}
     return Units(grid, measurement, index, counts, y, covariates, y_step**2, shares, levels)
+
+
+def _binned_sums(
+    data: Observations,
+    scales: Scales,
+    grid: Grid,
+    covariates: dict[str, FloatArray],
+    pilot: dict[str, FloatArray],
+    continuous: bool,
+) -> dict[str, tuple[dict[str, FloatArray], float]]:
+    """Give the sums of covariates to bin on, each as its terms' coefficients and a bin's width."""
+    sums = {}
+    if tilts := [name for name in TILTS if name in covariates]:
+        # The tilt acts on X's spread before the reading is known, and on its spread after.
+        sketch = data.sketch().measurement
+        sd = sketch.estimate.std()
+        spread = np.sqrt(sd * max(np.median(sketch.row_sd), grid.step))
+        step = _TILT_STEP * (grid.support.width if scales.shapes is None else sd) / spread
+        sums = {name: ({name: pilot[name]}, step) for name in tilts}
+    shifts: dict[str, FloatArray] = {
+        n: pilot.get(n, np.ones(1)) for n in ("effects", "offset") if n in covariates
+    }
+    if shifts and not continuous:
+        sums["effects"] = shifts, _OFFSET_STEP
+    if PACE in covariates:
+        slopes = covariates[PACE] @ pilot["effects"]
+        sums[PACE] = {PACE: pilot["effects"]}, _OFFSET_STEP * np.median(slopes[slopes != 0])
+    return sums
+
+
+def _known_error_bins(covariates: dict[str, FloatArray], y_step: float) -> list[Any]:
+    """Within a bin, the known error in y has nearly one variance, and explains nearly as much."""
+    bins = []
+    if "y_variance" in covariates:
+        bins.append(
+            _round(np.log(covariates["y_variance"][:, 0] + y_step**2), 2 * np.log(SD_RATIO))
+        )
+    if "y_slope" in covariates:
+        bins.append(_round(covariates["y_slope"][:, 0], y_step))
+    return bins
 
 
 def assigned_units(data: Observations, scales: Scales, grid: Grid) -> Units:
@@ -112,47 +158,5 @@ def _y_step(data: Observations, y: Any, many: bool) -> float:
     return _Y_STEPS[many] * choose_y_step(data.measurement.estimate[some], y[some])
 
 
-def _round(values: FloatArray, step: float) -> FloatArray:
+def _round(values: Any, step: float) -> FloatArray:
     return np.round(values / step) * step + 0.0
-
-
-def _pair_covariates(
-    covariates: dict[str, FloatArray],
-    binned: list[FloatArray],
-    group: IntArray,
-    counts: FloatArray,
-) -> tuple[IntArray, FloatArray, dict[str, FloatArray]]:
-    """Stand for each bin by two units, either side of its mean covariates.
-
-    The means keep the score in the covariates' coefficients. The deviations keep its variance and
-    the information, since they are scaled to have the scatter that the rows have within bins.
-    Give each unit's bin, count and covariates.
-    """
-    z, rng = max(covariates.values(), key=lambda matrix: matrix.shape[1]), np.random.default_rng(0)
-    means = np.column_stack([np.bincount(group, column) for column in z.T]) / counts[:, None]
-    within, signs, size = z - means[group], rng.choice([-1.0, 1.0], len(z)), z.shape[1]
-    scatter = within.T @ within
-    # A signed sum of a bin's rows, unlike one of them, shows even a rare category.
-    sums = np.column_stack([np.bincount(group, column * signs) for column in within.T])
-    # Most bins hold few rows. A sample of those, with deviations to match, stands for them all.
-    chance = np.minimum(counts / counts.mean(), 1)
-    split = (counts > 1) & (rng.random(len(counts)) < chance)
-    drawn = sums * (split / np.sqrt(counts * chance))[:, None]
-
-    # A pair that deviated both along and across the `binned` coefficients would add noise to the
-    # score, so each does one or the other.
-    b = np.reshape([np.pad(own, (0, size - len(own))) for own in binned], (-1, size)).T
-    along = b @ np.linalg.pinv(b.T @ scatter @ b) @ b.T @ scatter
-    first, deviations = np.cumsum(split) % 3 == 0, np.zeros_like(means)
-    jitter = 1e-12 * (np.trace(scatter) + 1) * np.eye(size)
-    for own, part in (first, along), (~first, np.eye(size) - along):
-        raw = drawn[own] @ part
-        found = square_root(raw.T * counts[own] @ raw + jitter)
-        deviations[own] = (
-            raw @ (square_root(part.T @ scatter @ part + jitter) @ np.linalg.inv(found)).T
-        )
-
-    bins = np.repeat(np.arange(len(counts)), 1 + split)
-    sides = np.where(np.diff(bins, prepend=-1) > 0, 1.0, -1.0)
-    paired, each = means[bins] + sides[:, None] * deviations[bins], counts / (1 + split)
-    return bins, each[bins], {name: paired[:, : z.shape[1]] for name, z in covariates.items()}

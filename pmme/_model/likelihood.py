@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 
 from pmme._model.design import Batch, Design, local_parameters, shift_rows
 from pmme._model.factor import Factor, Locals
+from pmme._model.outcome.survival import PACE, log_slope
 from pmme._model.population import log_population
 from pmme._numerics.logs import peak
 from pmme._types import Tensor
@@ -115,6 +116,9 @@ def mix(design: Design, coefficients: dict[str, Tensor], batch: Batch) -> Mixtur
     else:
         outcome = tabulate(design.family, components, {"y": batch.y}, batch.y_index)
         tables, log_scale = [*tables, outcome], log_scale + outcome.at_units(outcome.log_scale)
+        if PACE in batch.covariates:
+            slope = pt.dot(batch.covariates[PACE], coefficients["effects"])
+            log_scale = log_scale + log_slope(batch.y, slope)
         rest = outcome.values * population if shared else outcome.values
         joint = gather(kernel, batch.w_index) * outcome.at_units(rest)
         joint = joint if shared else joint * population

@@ -1,44 +1,151 @@
 """The change from the user's units to those that the estimators work in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from pmme._inputs.observations import Observations
-from pmme._splines.grid import Support
+from pmme._model.baseline import build_baseline, log_times
+from pmme._model.outcome import Family
+from pmme._model.outcome.survival import PACE
+from pmme._model.rough import rough_density
+from pmme._model.smoother import Smoother
+from pmme._model.tilts import SHAPE_CELLS, TILTS, tabulate_shapes
+from pmme._splines.grid import Grid, Support
 from pmme._types import FloatArray
+
+#: An error in y under this share of its sd is as good as none.
+_SMALL_Y_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """The support becomes [0, 1]. Covariates and a continuous response are standardised."""
+    """The support becomes [0, 1]. Covariates and a continuous response are standardised.
+
+    `smooths` has the smoother of each smooth covariate, by its column. `tied` has the mean and the
+    sd of each column beside y that X may depend on. `shapes` are those of a density fit's tilts.
+    """
 
     support: Support
     y_shift: float
     y_scale: float
     z_shift: FloatArray
     z_scale: FloatArray
+    #: Whether an offset is simply taken from y.
+    additive: bool = True
+    smooths: dict[int, Smoother] = field(default_factory=dict)
+    baseline: Smoother | None = None
+    tied: dict[str, tuple[float, float]] = field(default_factory=dict)
+    shapes: FloatArray | None = None
 
     @classmethod
-    def of(cls, data: Observations, support: Support, standardise_y: bool) -> "Scales":
-        y, z = data.sketch().y, data.covariates
-        y_shift, y_scale = 0.0, 1.0
-        if standardise_y and y is not None:
+    def of(cls, data: Observations, support: Support, family: Family | None) -> "Scales":
+        sketch, z, counts = data.sketch(), data.covariates, data.counts
+        own = cls(support, 0.0, 1.0, np.empty(0), np.empty(0), bool(family and family.location))
+        if own.additive and (y := own.response(sketch)) is not None:
             tamed = np.clip(y, *np.quantile(y, [0.02, 0.98]))
             tamed = tamed if np.ptp(tamed) else y
-            y_shift, y_scale = float(tamed.mean()), float(tamed.std()) or 1.0
-        z_shift, z_scale = (np.empty(0),) * 2 if z is None else (z.mean(axis=0), z.std(axis=0))
-        return cls(support, y_shift, y_scale, z_shift, z_scale)
+            own = replace(own, y_shift=float(tamed.mean()), y_scale=float(tamed.std()) or 1.0)
+        if z is not None and data.coding:
+            columns = [data.coding.labels.index(name) for name in data.coding.smooth]
+            smooths = {k: Smoother.of(z[:, k], counts) for k in columns}
+            shift, scale = _moments(z, counts)
+            own = replace(own, z_shift=shift, z_scale=scale, smooths=smooths)
+        if z is not None and data.y is None:
+            weights = rough_density(sketch.measurement, Grid(support, SHAPE_CELLS))
+            own = replace(own, shapes=tabulate_shapes(weights))
+        tied = {n: _moments(v, counts) for n, v in own._ties(data).items() if np.ptp(v)}
+        baseline = build_baseline(data) if family and family.timed else None
+        return replace(own, baseline=baseline, tied=tied)
+
+    @property
+    def width(self) -> int:
+        """The number of columns that `standardise` gives."""
+        return len(self.z_shift) + sum(len(own.spectrum) for own in self.smooths.values())
+
+    @property
+    def tilted(self) -> bool:
+        """Whether the density that is reported is an average over rows."""
+        return bool(self.tied) or self.shapes is not None
+
+    def _link_offset(self, data: Observations) -> dict[str, FloatArray]:
+        return {n: v for n, v in data.known.items() if n == "offset" and not self.additive}
+
+    def _ties(self, data: Observations) -> dict[str, FloatArray]:
+        ties = self._link_offset(data)
+        if "y_error" in data.known:
+            ties["y_error"] = np.log(data.known["y_error"] + _SMALL_Y_ERROR * self.y_scale)
+        return ties
+
+    def known_part(self, data: Observations, w: FloatArray) -> Any:
+        """Give the part of a continuous y that an offset, and the error in these readings, explain.
+
+        What is left is independent of the readings, given X.
+        """
+        offset = data.known.get("offset", 0.0) if self.additive else 0.0
+        if "error_correlation" not in data.known:
+            return offset
+        return offset + _error_slope(data) * (w - self.support.from_unit(np.array(0.5)))
 
     def response(self, data: Observations) -> FloatArray | None:
-        return None if data.y is None else (data.y - self.y_shift) / self.y_scale
+        if data.y is None or self.baseline:
+            return data.known.get("event")
+        return (data.y - (self.known_part(data, data.w) + self.y_shift)) / self.y_scale
+
+    def standardise(self, z: FloatArray) -> FloatArray:
+        """Give the covariates' columns, then the bends of the smooth ones."""
+        bends = (smoother.design(z[:, k])[:, 1:] for k, smoother in self.smooths.items())
+        return np.hstack([(z - self.z_shift) / self.z_scale, *bends])
 
     def covariates(self, data: Observations) -> dict[str, FloatArray]:
-        """Give the matrix of each term that is by row."""
+        """Give the matrix of each term that is by row. A tied column that is lacking is average."""
+        own = [] if data.covariates is None else [self.standardise(data.covariates)]
+        ties, zeros = self._ties(data), np.zeros(len(data.rows))
+        tilt = own + [
+            (ties.get(name, zeros + mean)[:, None] - mean) / sd
+            for name, (mean, sd) in self.tied.items()
+        ]
+        tilt += [] if data.measurement.precision is None else [data.measurement.precision]
         columns = {}
-        if data.covariates is not None:
-            columns["effects"] = (data.covariates - self.z_shift) / self.z_scale
-        tilt = [z for z in (columns.get("effects"), data.measurement.precision) if z is not None]
         if tilt and not data.measurement.assigned:
-            columns = {"tilt": np.hstack(tilt) if tilt[1:] else tilt[0]} | columns
-        return columns
+            columns = dict.fromkeys(TILTS[: 1 if self.shapes is None else None], _join(tilt))
+        if self.baseline and data.y is not None:
+            logs, none = log_times(self.baseline, data), [0 * z for z in own]
+            columns["effects"] = _join([*own, self.baseline.design(logs)])
+            columns[PACE] = _join(
+                [*none, self.baseline.slopes(logs) * data.known["event"][:, None]]
+            )
+        elif own and self.shapes is None and not self.baseline:
+            columns["effects"] = own[0]
+        return columns | {name: values[:, None] for name, values in self._known(data).items()}
+
+    def _known(self, data: Observations) -> dict[str, FloatArray]:
+        """Give the terms that have no coefficient to fit."""
+        known = self._link_offset(data)
+        if "y_error" in data.known:
+            known["y_variance"] = (data.known["y_error"] / self.y_scale) ** 2
+        if "error_correlation" in data.known:
+            slope = _error_slope(data) / self.y_scale
+            explained = (slope * data.measurement.row_sd) ** 2
+            known["y_variance"] = np.maximum(known["y_variance"] - explained, 0)
+            known["y_slope"] = slope * self.support.width
+        return known
+
+
+def _error_slope(data: Observations) -> FloatArray:
+    """Give the slope of each row's error in y on the error of its mean reading."""
+    covariance, sd = (
+        data.known["error_correlation"] * data.known["y_error"],
+        data.measurement.row_sd,
+    )
+    return np.divide(covariance, sd, out=0 * covariance, where=sd > 0)
+
+
+def _moments(values: FloatArray, counts: FloatArray) -> tuple[Any, Any]:
+    mean = np.average(values, 0, counts)
+    return mean, np.sqrt(np.average((values - mean) ** 2, 0, counts))
+
+
+def _join(matrices: list[FloatArray]) -> FloatArray:
+    return np.hstack(matrices) if matrices[1:] else matrices[0]

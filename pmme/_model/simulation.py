@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from pmme._inputs.observations import spread_rows
+from pmme._inputs.observations import Observations, spread_rows
 from pmme._model import likelihood
+from pmme._model.baseline import draw_times
 from pmme._model.design import Batch, Design, local_parameters
 from pmme._model.measurement.base import KERNEL_FLOOR, Measurement
 from pmme._model.problem import Problem
+from pmme._model.scales import Scales
 from pmme._numerics.evaluate import numeric
 from pmme._splines.grid import Grid
 from pmme._types import FloatArray, IntArray, Tensor
@@ -83,20 +85,32 @@ def draw_response(
 
 
 def draw_rows(
-    measurement: Measurement,
+    data: Observations,
+    scales: Scales,
     design: Design,
     coefficients: dict[str, FloatArray],
     grid: Grid,
-    covariates: dict[str, FloatArray],
     error_sd_z: float,
     rng: np.random.Generator,
-) -> list[FloatArray]:
-    """Draw a new X for each row, and give its w and any standardised y."""
-    _, population, components = conditionals(design, coefficients, covariates)
-    own = measurement.scaled(np.exp(measurement.log_sd_error * error_sd_z))
-    uniform = rng.random(np.add(measurement.readings.shape, (0, 1)))
+) -> dict[str, FloatArray]:
+    """Draw a new X for each subject, and give each row's "w", and any "y" and "event"."""
+    _, population, components = conditionals(design, coefficients, scales.covariates(data))
+    own = data.measurement.scaled(np.exp(data.measurement.log_sd_error * error_sd_z))
+    uniform = rng.random(np.add(own.readings.shape, (0, 1)))
+    if data.subjects is not None:
+        uniform = uniform[np.unique(data.subjects, return_inverse=True)[1]]
     drawn, cell = draw_readings(own, design, coefficients, grid, population, uniform)
-    return [drawn.w, draw_response(design, components, cell, rng)] if design.family else [drawn.w]
+    if design.family is None:
+        return {"w": drawn.w}
+    y = draw_response(design, components, cell, rng)
+    if baseline := scales.baseline:
+        spline = coefficients["effects"][-baseline.columns.shape[1] :]
+        times, events = draw_times(baseline, spline, data, y, rng)
+        return {"w": drawn.w, "y": times, "event": events}
+    return {
+        "w": drawn.w,
+        "y": scales.known_part(data, drawn.w) + scales.y_shift + scales.y_scale * y,
+    }
 
 
 def at_cells(values: FloatArray, cell: IntArray) -> FloatArray:

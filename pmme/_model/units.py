@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pmme._inputs.survey import Survey
+from pmme._model.clusters import Clusters
 from pmme._model.design import Batch
 from pmme._model.measurement.base import Kernel, Measurement
 from pmme._splines.grid import Grid
@@ -26,7 +28,7 @@ class Units:
 
     `blur` is the squared range over which binning spreads y. `shares` gives the sparse matrix of
     each row's share in each unit. `levels` has the bins of the covariates' terms, if rows were
-    merged on them.
+    merged on them. `clusters` is there if the rows are not a simple random sample.
     """
 
     grid: Grid
@@ -38,6 +40,24 @@ class Units:
     blur: float = 0.0
     shares: Callable[[], Any] | None = None
     levels: dict[str, FloatArray] = field(default_factory=dict)
+    clusters: Clusters | None = None
+
+    def sampled_as(self, survey: Survey | None) -> "Units":
+        assert self.shares is not None
+        return replace(self, clusters=Clusters.of(survey, self.shares()) if survey else None)
+
+    def meat(self, scores: FloatArray) -> FloatArray:
+        """Give the covariance of the total of the units' scores, over samples of rows."""
+        return (
+            self.clusters.covariance(scores) if self.clusters else scores.T * self.counts @ scores
+        )
+
+    def resample(self, rng: np.random.Generator) -> FloatArray:
+        """Give the counts of a bootstrap sample."""
+        if self.clusters:
+            return self.counts * self.clusters.resample(rng)
+        total = self.counts.sum()
+        return rng.multinomial(round(total), self.counts / total).astype(float)
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -70,7 +90,7 @@ class Units:
         """Gather these units, with only the rows of each table that they use."""
         picked, counts = self.w_index[units], self.counts[units]
         batch = Batch(counts, {name: z[units] for name, z in self.covariates.items()})
-        if self.y is not None and "effects" in self.covariates:
+        if self.y is not None and set(self.covariates) - {"tilt"}:
             batch = batch._replace(y=self.y[units])
         elif self.y is not None:
             levels, y_index = np.unique(self.y[units], return_inverse=True)
@@ -117,7 +137,8 @@ class Units:
             tilt = {name: z for name, z in self.covariates.items() if name == "tilt"}
             return self.with_kernel(self.kernel, y=None, covariates=tilt), None
         counts = np.bincount(self.w_index, self.counts)
-        changes = {"w_index": np.arange(len(counts)), "counts": counts, "y": None}
+        changes: dict[str, Any] = {"w_index": np.arange(len(counts)), "counts": counts, "y": None}
+        changes["clusters"] = self.clusters and self.clusters.merged(self.w_index, len(counts))
         return self.with_kernel(self.kernel, **changes), self.w_index
 
     def with_kernel(self, kernel: Kernel, **changes: Any) -> "Units":

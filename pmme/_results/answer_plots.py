@@ -10,7 +10,7 @@ from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormat
 
 from pmme._messages import is_number
 from pmme._results.answers import Answers, Scale
-from pmme._results.plots import _legend, literal, new_axes
+from pmme._results.plots import add_legend, literal, new_axes
 from pmme._types import FloatArray
 
 #: Beyond these percentiles of X, a band flares and would flatten the rest.
@@ -49,7 +49,7 @@ def plot_along(
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())
     ax.set(xlabel=f"true {literal(record.data.w_name)}", ylabel=literal(scale.label))
-    _legend(ax, entries, f"{100 * prob:g}% pointwise band")
+    add_legend(ax, entries, f"{100 * prob:g}% pointwise band")
     return ax
 
 
@@ -82,5 +82,5 @@ def plot_across(tables: dict[Any, Any], ax: Any) -> Axes:
     # Matplotlib does not keep a legend off the bars, so it gets room of its own.
     bottom, top = ax.get_ylim()
     ax.set_ylim(bottom, top + 0.08 * (1 + len(entries)) * (top - bottom))
-    _legend(ax, entries)
+    add_legend(ax, entries)
     return ax

@@ -9,6 +9,7 @@ import numpy as np
 from pmme._messages import check_choice
 from pmme._results import population
 from pmme._results.curves import DensityCurve, MeanCurve
+from pmme._results.hazards import mean_curve
 from pmme._results.record import POSTERIOR, Record
 from pmme._types import FloatArray
 
@@ -18,10 +19,6 @@ SCALES = ("response", "link", "ratio")
 _DRAWS = 2000
 #: The points that are evaluated at once, each at every draw.
 _CHUNK = 500
-
-
-def tails(prob: float) -> list[float]:
-    return [(1 - prob) / 2, (1 + prob) / 2]
 
 
 def joint_draws(record: Record) -> FloatArray:
@@ -40,12 +37,12 @@ def joint_draws(record: Record) -> FloatArray:
 class Draws:
     """Vectors of coefficients, one a row, with what the answers read from them."""
 
-    def __init__(self, record: Record, vectors: FloatArray) -> None:
-        self._record, self.vectors = record, vectors
+    def __init__(self, record: Record, vectors: FloatArray, z: FloatArray | None = None) -> None:
+        self._record, self.vectors, self._z = record, vectors, z
 
     @cached_property
     def masses(self) -> FloatArray:
-        return population.masses(self._record, self.vectors)
+        return population.masses(self._record, self.vectors, self._z)
 
     @cached_property
     def below(self) -> FloatArray:
@@ -69,24 +66,32 @@ class Answers:
     def draws(self) -> Draws:
         return Draws(self.record, joint_draws(self.record))
 
+    def given(self, z: FloatArray) -> "Answers":
+        """Give the answers about X among those with these covariates."""
+        other = Answers(self.record)
+        other.point, other.draws = (
+            Draws(self.record, d.vectors, z) for d in (self.point, self.draws)
+        )
+        return other
+
     @cached_property
-    def _curve(self) -> MeanCurve:
-        return MeanCurve(self.record)
+    def curve(self) -> MeanCurve:
+        return mean_curve(self.record)
 
     def of(self, function: Callable[[Draws], Any], prob: float) -> FloatArray:
         """Summarise a function that gives a row for each answer and a column for each draw."""
         values = np.reshape(function(self.draws), (-1, len(self.draws.vectors)))
         bayes = self.record.uncertainty == POSTERIOR
         estimate = values.mean(axis=1) if bayes else np.ravel(function(self.point))
-        limits = np.quantile(values, tails(prob), axis=1)
+        limits = np.quantile(values, self.record.tails(prob), axis=1)
         return np.column_stack([estimate, values.std(axis=1, ddof=1), *limits])
 
-    def _along(self, function: Callable[..., Any], x: FloatArray, z: Any, prob: float) -> Any:
-        """Do the same for a function of the curve's columns, x and z, in bounded memory."""
+    def along(self, function: Callable[..., Any], prob: float, x: FloatArray, *others: Any) -> Any:
+        """Do the same for a function of the curve's columns, x and others, in bounded memory."""
 
         def chunk(rows: slice) -> FloatArray:
-            at = x[rows], z if z is None else z[rows]
-            return self.of(lambda draws: function(self._curve.columns(draws.vectors), *at), prob)
+            at = [values if values is None else values[rows] for values in (x, *others)]
+            return self.of(lambda draws: function(self.curve.columns(draws.vectors), *at), prob)
 
         return np.vstack([chunk(slice(k, k + _CHUNK)) for k in range(0, max(len(x), 1), _CHUNK)])
 
@@ -96,7 +101,7 @@ class Answers:
 
     @cached_property
     def central_mass(self) -> FloatArray:
-        return population.masses(self.record, self.record.typical).mean(axis=0)
+        return population.central_mass(self.record)
 
     def quantiles(self, q: FloatArray, prob: float) -> FloatArray:
         edges = self.record.spec.support.from_unit(population.EDGES)
@@ -110,33 +115,32 @@ class Answers:
         return self.of(within, prob)
 
     def scale(self, scale: str) -> Scale:
-        family, name = self._curve.family, self.record.data.y_name
+        family, name = self.curve.family, self.record.response_name
         if check_choice("`scale`", scale, SCALES) == "ratio" and not family.discrete:
             raise ValueError(
-                '`scale="ratio"` is an odds or rate ratio, which `family="gaussian"` does not '
-                'have. Use `scale="response"`, with the log of `y` for a ratio.'
+                '`scale="ratio"` is an odds, rate or hazard ratio, which `family="gaussian"` does '
+                'not have. Use `scale="response"`, with the log of `y` for a ratio.'
             )
         if scale == "response" or not family.discrete:
             return Scale(f"difference in {name}", 0.0)
-        ratio = "odds ratio" if family.binary else "rate ratio"
-        return Scale(ratio, 1.0) if scale == "ratio" else Scale(f"log {ratio}", 0.0)
+        return Scale(family.ratio, 1.0) if scale == "ratio" else Scale(f"log {family.ratio}", 0.0)
 
     def contrast(self, x: FloatArray, z: Any, reference: float, scale: str, prob: float) -> Any:
-        curve = self._curve
+        curve = self.curve
         height = curve.link if scale == "response" else curve.predictor
 
         def difference(columns: FloatArray, x: FloatArray, z: Any) -> FloatArray:
             here, there = (height(curve.linear(columns, at, z)) for at in (x, 0 * x + reference))
             return np.exp(here - there) if scale == "ratio" else here - there
 
-        return self._along(difference, x, z, prob)
+        return self.along(difference, prob, x, z)
 
     def slope(self, x: FloatArray, z: Any, prob: float) -> FloatArray:
-        return self._along(self._curve.slopes, x, z, prob)
+        return self.along(self.curve.slopes, prob, x, z)
 
     def average_slope(self, z: Any, prob: float) -> FloatArray:
         """`z` has the covariates, if any, with a row for each answer."""
-        curve, rows = self._curve, [None] if z is None else z[:, None]
+        curve, rows = self.curve, [None] if z is None else z[:, None]
 
         def average(draws: Draws) -> list[FloatArray]:
             columns = curve.columns(draws.vectors)

@@ -9,11 +9,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pmme._inputs.columns import check_probability
+from pmme._inputs.observations import Observations
+from pmme._model.clusters import Clusters, indicator
 from pmme._results.answer_plots import plot_across
 from pmme._results.fit import DEFAULT_PROB, Fit
 from pmme._results.plots import plot_curves
 from pmme._results.scores import on_common_data
 from pmme._results.summary import Table
+from pmme._types import FloatArray
 
 Fits = Mapping[Any, Fit] | Iterable[Fit] | Fit
 
@@ -60,24 +63,23 @@ def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
     DataFrame
         `method`; `effective_dof`; `band_width`, the mean width of the `prob` interval over the
         central 90% of the readings; `converged`; `log_score`, the leave-one-out log density of
-        the observed W or (W, Y), summed over rows; `score_diff`, how far that is below the best;
-        `score_diff_se`; and `scored`, the data that the scores are of. Regressions that read `w`
-        in different ways are scored on y given the readings. A fit that cannot be scored on the
-        same data as the rest has no score, and nor has a deconvolution kernel. A "naive" kernel
-        has the score of the spline fit that ignores the error. `pareto_k` is a Bayesian fit's
-        worst: above 0.7, its score is not reliable.
+        the observed W or (W, Y), summed over the weighted rows; `score_diff`, how far that is below
+        the best; `score_diff_se`; and `scored`, the data that the scores are of. Regressions that
+        read `w` in different ways are scored on y given the readings. A fit that cannot be scored
+        on the same data as the rest has no score, and nor has a deconvolution kernel. A "naive"
+        kernel has the score of the spline fit that ignores the error. `pareto_k` is a Bayesian
+        fit's worst: above 0.7, its score is not reliable.
     """
     named, prob = _named(fits), check_probability("prob", prob)
     _check_same_data(named)
-    lower, upper = np.quantile(next(iter(named.values()))._record.data.sketch().w, [0.05, 0.95])
+    data = next(iter(named.values()))._record.data
+    lower, upper = np.quantile(data.sketch().w, [0.05, 0.95])
     supports = np.array([fit.support for fit in named.values()])
     grid = np.linspace(max(lower, supports[:, 0].max()), min(upper, supports[:, 1].min()), 101)
 
-    # A probability of a count and a density of a continuous response are different quantities.
-    kinds = {
-        name: bool(f._record.spec.family and f._record.spec.family.discrete)
-        for name, f in named.items()
-    }
+    # A probability of a count, a density and a censored time's likelihood are different quantities.
+    families = {name: fit._record.spec.family for name, fit in named.items()}
+    kinds = {name: f.discrete + f.timed if f else 0 for name, f in families.items()}
     own = {name: fit._scored for name, fit in named.items() if kinds[name] == max(kinds.values())}
     scored, what = on_common_data({name: pair for name, pair in own.items() if pair})
     best = max(scored.values(), key=np.sum, default=None)
@@ -88,7 +90,7 @@ def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         score: list[Any] = [np.nan, np.nan, np.nan, np.nan, ""]
         if name in scored and best is not None:
             gap = scored[name] - best
-            score = [scored[name].sum(), gap.sum(), gap.std(ddof=1) * np.sqrt(len(gap))]
+            score = [data.counts @ scored[name], data.counts @ gap, _error_of_total(gap, data)]
             score += [fit._loo[1] if fit.method == "bayes" else np.nan, what]
         rows.append([fit.method, fit._record.dof, np.mean(high - low), fit.converged, *score])
     columns = ["method", "effective_dof", "band_width", "converged"]
@@ -97,6 +99,14 @@ def compare(fits: Fits, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         list(named),
         [*columns, "log_score", "score_diff", "score_diff_se", "pareto_k", "scored"],
     )
+
+
+def _error_of_total(values: FloatArray, data: Observations) -> float:
+    if data.survey is None:
+        return float(values.std(ddof=1) * np.sqrt(len(values)))
+    centred = values - np.average(values, weights=data.counts)
+    clusters = Clusters.of(data.survey, indicator(np.arange(data.size)))
+    return float(clusters.covariance(centred[:, None]).item() ** 0.5)
 
 
 def _named(fits: Any) -> dict[Any, Fit]:
@@ -122,12 +132,19 @@ def _check_same_data(named: dict[Any, Fit]) -> None:
     (first, reference), *others = ((name, fit._record.data) for name, fit in named.items())
     for name, data in others:
         pairs: list[Any] = [(data.w, reference.w), (data.y, reference.y)]
+        pairs.append((_shares(data), _shares(reference)))
         same = (data.size, len(data.w)) == (reference.size, len(reference.w)) and all(
-            np.allclose(a, b, rtol=0, atol=1e-6 * np.ptp(a)) for a, b in pairs if a is not None
+            np.allclose(a, b, rtol=0, atol=1e-6 * (np.ptp(a) or a[0]))
+            for a, b in pairs
+            if a is not None
         )
         if not same:
             raise ValueError(
                 f"The fits {first!r} ({reference.size} rows) and {name!r} ({data.size} rows) are "
                 "of different data, so they cannot be compared. Fit the same rows, in the same "
-                "order and units."
+                "order and units, with the same `weights` and `subject`."
             )
+
+
+def _shares(data: Observations) -> FloatArray:
+    return data.counts / data.counts.sum()

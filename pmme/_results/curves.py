@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from pytensor import grad
-from scipy import special
+from scipy import integrate, special
 from scipy.interpolate import BSpline
 
 from pmme._model.outcome import Family
@@ -97,9 +97,15 @@ class Curve(ABC):
 
         return self._in_chunks(limits, x, z, stretch)
 
+    def errors(self, x: FloatArray) -> FloatArray:
+        """Give standard errors, as half the width of an interval of one either way."""
+        survey = self.record.data.survey
+        below = special.stdtr(survey.dof, 1) if survey else special.ndtr(1)
+        return np.diff(self.interval(x, None, 2 * below - 1, False))[:, 0] / 2
+
     def _sides(self, x: FloatArray, z: Any, prob: float) -> tuple[FloatArray, FloatArray]:
         """Give the centre of the pointwise interval, and how far its two limits are from that."""
-        tails = np.array([1 - prob, 1 + prob]) / 2
+        tails = self.record.tails(prob)
         if self.draws is None:
             error = np.sqrt((self.linear(self.root, x, z) ** 2).sum(axis=1, keepdims=True))
             return self.linear(self.point, x, z), error * special.ndtri(tails)
@@ -204,6 +210,13 @@ class DensityCurve(Curve):
         fall = np.minimum(by, 0)
         return linear + fall * np.minimum(1 - fall / 2, 2) + 4 * np.log1p(np.maximum(by, 0) / 4)
 
+    @cached_property
+    def cumulative(self) -> tuple[FloatArray, FloatArray]:
+        """Values of x, in the user's units, and the probability below each."""
+        grid = np.linspace(0, 1, 4001)
+        mass = np.maximum.accumulate(integrate.cumulative_simpson(self.values(grid), initial=0))
+        return self.record.spec.support.from_unit(grid), mass / mass[-1]
+
     def quantiles(self, probabilities: FloatArray) -> FloatArray:
         """Give rough quantiles of X, on the unit scale."""
         grid = np.linspace(0, 1, 401)
@@ -228,7 +241,7 @@ def coefficient_draws(record: Record, count: int = 1000) -> FloatArray:
     draws, density = record.point + deviations, DensityCurve(record)
     normal = np.random.default_rng(1).standard_normal((density.basis.size, count))
     by, measurement = density.root @ normal, record.data.measurement
-    if measurement.law or measurement.precision is not None:
+    if measurement.law or measurement.precision is not None or record.scales.tilted:
         # The density is far from independent of the error's law, or of its own tilt.
         by = density.centre(record.split(deviations)["density"].T)
     record.split(draws)["density"][:] = density.displace(density.point, by).T

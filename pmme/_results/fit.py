@@ -4,32 +4,30 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import FrozenInstanceError, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from scipy.integrate import cumulative_simpson
 
 from pmme._compat import pointwise_loo
 from pmme._inputs.columns import as_points, check_probability
 from pmme._inputs.observations import Observations
-from pmme._messages import ConvergenceWarning, is_number, warn
+from pmme._messages import ConvergenceWarning, name_rows, warn
 from pmme._numerics.resampling import Resample, make_rng, run_bootstrap
 from pmme._results import individuals, plots, storage
-from pmme._results.answer_plots import plot_along
-from pmme._results.answers import COLUMNS, Answers, Scale
+from pmme._results.answers import COLUMNS, Answers
 from pmme._results.checks import check_table
-from pmme._results.curves import Curve, DensityCurve, MeanCurve
+from pmme._results.covariate_plots import plot_smooths
+from pmme._results.curves import Curve
 from pmme._results.error_law import error_sd
-from pmme._results.hypotheses import p_values
 from pmme._results.idata import MAX_POINTWISE, build_idata, predictive_idata
-from pmme._results.marginal import density_curve
 from pmme._results.new_rows import read_new
 from pmme._results.record import BOOTSTRAP, KERNEL_METHODS, POSTERIOR, Record
 from pmme._results.report import render
-from pmme._results.summary import Table, summarise
+from pmme._results.scores import weighted_scores
+from pmme._results.summary import summarise
 from pmme._types import FloatArray, Seed
 
 DEFAULT_PROB = 0.9
@@ -45,7 +43,7 @@ class Solution(NamedTuple):
     stand_in: "Callable[[], Solution] | None" = None
 
 
-def _table(values: FloatArray, index: Any, label: str) -> pd.DataFrame:
+def answer_table(values: FloatArray, index: Any, label: str) -> pd.DataFrame:
     """`label` names the answer on a plot's axis."""
     table = pd.DataFrame(values, index, COLUMNS)
     table.attrs["label"] = label
@@ -118,12 +116,16 @@ class Fit(ABC):
     def predict(self, x: Any, covariates: Any = None) -> Any:
         """Give the density of X, or the mean of Y on the response scale, at `x`.
 
+        Any offset is 0. A survival model gives the hazard, relative to that at the median X and
+        average covariates.
+
         Parameters
         ----------
         x : float or array
             Values of the true X. Outside the support a density is 0, and a mean is NaN.
         covariates : table, optional
-            One row for all of `x`, or one for each. By default, their averages in the data.
+            One row for all of `x`, or one for each. By default a density is the whole
+            population's, and a mean is at their averages.
         """
         return self._evaluate(self._curve.values, x, covariates)
 
@@ -141,29 +143,34 @@ class Fit(ABC):
         )
         return limits[..., 0][()], limits[..., 1][()]
 
-    def _evaluate(self, function: Callable[..., FloatArray], x: Any, covariates: Any) -> Any:
-        record, points, z = self._record, as_points("x", x), None
-        if covariates is not None:
-            if record.data.coding is None:
-                raise ValueError("This fit has no covariates, so leave `covariates` out.")
-            indexed = isinstance(x, pd.Series) and isinstance(covariates, pd.DataFrame)
-            if indexed and len(covariates) > 1 and not x.index.equals(covariates.index):
-                raise ValueError(
-                    "`x` and `covariates` have different indexes. Align them, or pass "
-                    "`x.to_numpy()` to pair them by position."
-                )
-            z = (
-                record.data.coding.read_new(covariates) - record.scales.z_shift
-            ) / record.scales.z_scale
-            if len(z) > 1 and points.size == 1:
-                points = np.full(len(z), points.item())
-            if len(z) not in (1, points.size):
-                raise ValueError(
-                    f"`covariates` has {len(z)} rows but `x` has {points.size}. Give one row, or "
-                    "one for each x."
-                )
-            z = np.broadcast_to(z, (points.size, z.shape[1]))
+    def _covariates(self, covariates: Any) -> FloatArray:
+        if (coding := self._record.data.coding) is None:
+            raise ValueError("This fit has no covariates, so leave `covariates` out.")
+        return self._record.scales.standardise(coding.read_new(covariates))
 
+    def _pair(self, x: Any, covariates: Any, argument: str = "x") -> tuple[FloatArray, Any]:
+        """Give the points, and a row of any covariates for each."""
+        points = as_points(argument, x)
+        if covariates is None:
+            return points, None
+        z = self._covariates(covariates)
+        indexed = isinstance(x, pd.Series) and isinstance(covariates, pd.DataFrame)
+        if indexed and len(covariates) > 1 and not x.index.equals(covariates.index):
+            raise ValueError(
+                f"`{argument}` and `covariates` have different indexes. Align them, or pass "
+                f"`{argument}.to_numpy()` to pair them by position."
+            )
+        if len(z) > 1 and points.size == 1:
+            points = np.full(len(z), points.item())
+        if len(z) not in (1, points.size):
+            raise ValueError(
+                f"`covariates` has {len(z)} rows but `{argument}` has {points.size}. Give one row, "
+                f"or one for each {argument}."
+            )
+        return points, np.broadcast_to(z, (points.size, z.shape[1]))
+
+    def _evaluate(self, function: Callable[..., FloatArray], x: Any, covariates: Any) -> Any:
+        record, (points, z) = self._record, self._pair(x, covariates)
         unit = record.spec.support.to_unit(points.ravel())
         outside = np.abs(unit - 0.5) > 0.5 + 1e-12
         if outside.any() and np.isnan(self._outside):
@@ -175,24 +182,33 @@ class Fit(ABC):
         values[outside] = self._outside
         return values.reshape(points.shape + values.shape[1:])[()]
 
-    def quantiles(self, q: Any, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+    def quantiles(
+        self, q: Any, *, covariates: Any = None, prob: float = DEFAULT_PROB
+    ) -> pd.DataFrame:
         """Give the percentiles of X in the whole population, for `q` between 0 and 1.
 
-        Like every answer, it has the columns `estimate`, `se`, `lower` and `upper`.
+        Like every answer, it has the columns `estimate`, `se`, `lower` and `upper`. With
+        `covariates`, it is among those who have them. Several rows add a level to the index.
         """
         self._require_population("quantiles")
         q = as_points("q", q).ravel()
         if (bad := ~((q > 0) & (q < 1))).any():
             raise ValueError(f"`q` must be between 0 and 1, such as 0.9, not {q[bad][0]:g}.")
-        values = self._answers.quantiles(q, check_probability("prob", prob))
-        return _table(values, pd.Index(q, name="q"), "percentile of X")
+        index, prob = pd.Index(q, name="q"), check_probability("prob", prob)
+        return self._of_x(lambda own: own.quantiles(q, prob), covariates, index, "percentile of X")
 
     def share(
-        self, lower: Any = None, upper: Any = None, *, prob: float = DEFAULT_PROB
+        self,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        covariates: Any = None,
+        prob: float = DEFAULT_PROB,
     ) -> pd.DataFrame:
         """Give the share of the whole population whose X is from `lower` to `upper`.
 
-        Either may be left out, or be an array for several ranges.
+        Either may be left out, or be an array for several ranges. `covariates` is as for
+        `quantiles`.
         """
         self._require_population("share")
         if lower is None and upper is None:
@@ -211,7 +227,28 @@ class Fit(ABC):
             f"below {b:g}" if a == -np.inf else f"above {a:g}" if b == np.inf else f"{a:g} to {b:g}"
             for a, b in zip(low, high, strict=True)
         ]
-        return _table(self._answers.share(to_unit(low), to_unit(high), prob), labels, "share")
+        ends = to_unit(low), to_unit(high)
+        return self._of_x(lambda own: own.share(*ends, prob), covariates, labels, "share")
+
+    def _of_x(
+        self, answer: Callable[[Answers], FloatArray], covariates: Any, index: Any, label: str
+    ) -> pd.DataFrame:
+        if covariates is None:
+            return answer_table(answer(self._answers), index, label)
+        z = self._whole_rows(covariates)
+        if "tilt" not in self._record.parts:
+            raise ValueError("Under `Berkson`, X depends on `w` alone. Leave `covariates` out.")
+        if len(z) > 1:
+            rows = covariates.index if isinstance(covariates, pd.DataFrame) else range(len(z))
+            index = pd.MultiIndex.from_product([pd.Index(rows).to_flat_index(), pd.Index(index)])
+        return answer_table(
+            np.vstack([answer(self._answers.given(row)) for row in z]), index, label
+        )
+
+    def _whole_rows(self, covariates: Any) -> FloatArray:
+        if (missing := np.isnan(z := self._covariates(covariates)).any(axis=1)).any():
+            raise ValueError(f"`covariates` is missing in {name_rows(np.flatnonzero(missing))}.")
+        return z
 
     def _require_population(self, name: str) -> None:
         if self._record.spec.family and not self._record.is_spline:
@@ -262,7 +299,12 @@ class Fit(ABC):
             raise ValueError("A fit to Dask data does not hold its rows. Give them as `w`.")
         measurement = record.data.measurement.scaled(record.error_sd_factor)
         values = answer(replace(record.data, measurement=measurement))
-        return _table(values, record.data.rows.copy(), "true value")
+        if (members := record.data.members) is None:
+            return answer_table(values, record.data.rows.copy(), "true value")
+        fitted, first = np.unique(np.asarray(record.data.subjects), return_index=True)
+        members = members[members.isin(fitted)]
+        rows = first[np.searchsorted(fitted, members)]
+        return answer_table(values[rows], members.index.copy(), "true value")
 
     def _require_error_model(self, name: str) -> None:
         if self.method in KERNEL_METHODS:
@@ -278,7 +320,7 @@ class Fit(ABC):
         values = np.full((len(index), len(COLUMNS)), np.nan)
         if rows is not None:
             values[usable] = answer(rows)
-        return _table(values, index.copy(), label)
+        return answer_table(values, index.copy(), label)
 
     def bootstrap(
         self,
@@ -289,8 +331,9 @@ class Fit(ABC):
     ) -> Self:
         """Give this fit with intervals from `n` refits to resampled data.
 
-        An estimated error sd is estimated anew each time. The support, the knots and the smoothing
-        stay as they are. `n_jobs` is as for joblib, and the result does not depend on it.
+        Rows are resampled, or else subjects or clusters, within any strata. An estimated error sd
+        is estimated anew each time. The support, the knots and the smoothing stay as they are.
+        `n_jobs` is as for joblib, and the result does not depend on it.
         """
         record = self._record
         if record.uncertainty == POSTERIOR:
@@ -355,6 +398,13 @@ class Fit(ABC):
         prob = check_probability("prob", prob)
         return plots.plot_curves({self.method: self._curve}, ax, prob, simultaneous)
 
+    def plot_smooths(self, ax: Any = None, *, prob: float = DEFAULT_PROB) -> Any:
+        """Draw each `Smooth` covariate on Axes of its own, with the others at their averages.
+
+        A regression shows its effect, on the scale of the link. A density shows percentiles of X.
+        """
+        return plot_smooths(self._answers, ax, check_probability("prob", prob))
+
     def plot_check(self, ax: Any = None) -> Any:
         """Draw what the fit implies for the readings, over what was observed.
 
@@ -378,6 +428,8 @@ class Fit(ABC):
         if record.draws is not None and record.uncertainty == POSTERIOR:
             affordable = record.draws[..., 0].size * record.data.size <= MAX_POINTWISE
             wanted = record.options.get("log_likelihood", affordable)
+            if wanted and record.data.survey:
+                return weighted_scores(record)
             return self._loo[0] if wanted else None
         assert self._solution.log_scores is not None
         return self._solution.log_scores()
@@ -401,6 +453,7 @@ class Fit(ABC):
     def _title(self) -> str:
         data = self._record.data
         what = "Density of" if data.y is None else f"Mean of {data.y_name} given"
+        what = "Hazard given" if self._record.scales.baseline else what
         if self.method == "naive":
             return f"{what} {data.w_name}, with its error ignored"
         return f"{what} the true value behind {data.w_name}"
@@ -411,182 +464,3 @@ class Fit(ABC):
 
     def _repr_html_(self) -> str:
         return render(self._title(), self.summary(), self._answers, DEFAULT_PROB)
-
-
-class DensityFit(Fit):
-    """An estimate of the density of X. It also works like a frozen SciPy distribution."""
-
-    _outside = 0.0
-
-    @cached_property
-    def _curve(self) -> DensityCurve:
-        return density_curve(self._record)
-
-    @cached_property
-    def _cumulative(self) -> tuple[FloatArray, FloatArray]:
-        grid = np.linspace(0, 1, 4001)
-        mass = np.maximum.accumulate(cumulative_simpson(self._curve.values(grid), initial=0))
-        return self._record.spec.support.from_unit(grid), mass / mass[-1]
-
-    def pdf(self, x: Any) -> Any:
-        """Give the density at `x`."""
-        return self.predict(x)
-
-    def cdf(self, x: Any) -> Any:
-        """Give the probability that X is at most `x`."""
-        return np.interp(as_points("x", x), *self._cumulative)
-
-    def ppf(self, q: Any) -> Any:
-        """Give the quantiles of X, and NaN where `q` is not a probability."""
-        q, (grid, mass) = as_points("q", q), self._cumulative
-        quantiles = np.where(q == 0, grid[0], np.interp(q, mass, grid, np.nan, np.nan))
-        return quantiles[()]
-
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Any:
-        """Draw values of X."""
-        return self.ppf(make_rng(random_state).random(size))
-
-    def mean(self) -> float:
-        """Give the mean of X."""
-        means, _ = self._curve.moments(self._curve.central)
-        return float(self._record.spec.support.from_unit(means).mean())
-
-    def std(self) -> float:
-        """Give the standard deviation of X."""
-        means, variances = self._curve.moments(self._curve.central)
-        return float(self._record.spec.support.width * np.sqrt(variances.mean() + means.var()))
-
-
-class RegressionFit(Fit):
-    """An estimate of the mean of Y given X."""
-
-    _outside = np.nan
-
-    @cached_property
-    def _curve(self) -> MeanCurve:
-        return MeanCurve(self._record)
-
-    def derivative(self, x: Any, covariates: Any = None) -> Any:
-        """Give the slope of `predict(x, covariates)` in x."""
-        return self._evaluate(self._curve.slope, x, covariates)
-
-    def contrast(
-        self,
-        x: Any,
-        reference: float,
-        scale: str = "response",
-        *,
-        covariates: Any = None,
-        prob: float = DEFAULT_PROB,
-    ) -> pd.DataFrame:
-        """Compare the curve at each `x` with the curve at `reference`.
-
-        Parameters
-        ----------
-        x : float or array
-        reference : float
-        scale : {"response", "link", "ratio"}
-            A difference in the mean of Y, a difference in its logit or log, or an odds or rate
-            ratio.
-        covariates : table, optional
-            As for `predict`. They matter only to a difference in a probability or a mean count.
-        prob : float
-        """
-        answers, prob = self._answers, check_probability("prob", prob)
-        label, at = answers.scale(scale).label, self._reference(reference)
-        return self._along(
-            lambda x, z: answers.contrast(x, z, at, scale, prob), x, covariates, label
-        )
-
-    def _reference(self, reference: Any) -> float:
-        support = self._record.spec.support
-        if not is_number(reference) or not support.lower <= reference <= support.upper:
-            raise ValueError(
-                f"`reference` must be one number in the support {support}, not {reference!r}."
-            )
-        return float(support.to_unit(reference))
-
-    def slope(
-        self, x: Any = None, *, covariates: Any = None, prob: float = DEFAULT_PROB
-    ) -> pd.DataFrame:
-        """Give the slope of `predict(x, covariates)` in x or, without `x`, its average over X."""
-        answers, prob = self._answers, check_probability("prob", prob)
-        label = f"slope of {self._record.data.y_name}"
-        if x is not None:
-            return self._along(lambda x, z: answers.slope(x, z, prob), x, covariates, label)
-        values = self._evaluate(
-            lambda _, z: answers.average_slope(z, prob), [self.support[0]], covariates
-        )
-        return _table(values, ["average"] * len(values), label)
-
-    def _along(self, answer: Callable[..., Any], x: Any, covariates: Any, label: str) -> Any:
-        values = self._evaluate(answer, x, covariates).reshape(-1, len(COLUMNS))
-        points = np.broadcast_to(as_points("x", x).ravel(), len(values))
-        return _table(values, pd.Index(points, name="x", copy=True), label)
-
-    def test(self) -> pd.DataFrame:
-        """Test that X has no effect, and that the curve is a straight line on the link's scale.
-
-        Returns
-        -------
-        DataFrame
-            A `p_value` for each, and a `note`. It is always the frequentist p-value of a score
-            test. A Bayesian fit supplies only the laws of X and of the error to it, so it is not
-            the posterior probability of the hypothesis.
-        """
-        return Table(self._tests.copy())
-
-    @cached_property
-    def _tests(self) -> pd.DataFrame:
-        record = self._record
-        if record.uncertainty == POSTERIOR:
-            return p_values(self._answers, "a frequentist p-value, not a posterior probability")
-        if self.method == "naive":
-            blind = self._answers if record.is_spline else Answers(self._stand_in.record)
-            return p_values(blind, "of the curve in w, with its error ignored")
-        if record.is_spline:
-            return p_values(self._answers)
-        raise ValueError(f"The {self.method!r} method has no `test`. Use a spline fit.")
-
-    def forecast(
-        self,
-        w: Any,
-        *,
-        error: Any = None,
-        data: Any = None,
-        covariates: Any = None,
-        prob: float = DEFAULT_PROB,
-    ) -> pd.DataFrame:
-        """Give the mean, the sd and a prediction interval of Y, for new noisy readings.
-
-        The arguments are those of `true_values`.
-        """
-        self._require_error_model("forecast")
-        prob = check_probability("prob", prob)
-        return self._for_new_rows(
-            lambda rows: individuals.forecast(self._answers, rows, prob),
-            self._record.data.y_name,
-            w,
-            y=None,
-            error=error,
-            data=data,
-            covariates=covariates,
-        )
-
-    def plot_contrast(
-        self,
-        reference: float,
-        *,
-        scale: str = "response",
-        ax: Axes | None = None,
-        prob: float = DEFAULT_PROB,
-    ) -> Axes:
-        """Draw `contrast` against `reference`, with its band, over the middle 98% of X."""
-        self._reference(reference)
-        answer = partial(self.contrast, reference=reference, scale=scale, prob=prob)
-        return plot_along(self._answers, answer, self._answers.scale(scale), ax, prob, reference)
-
-    def plot_slope(self, *, ax: Axes | None = None, prob: float = DEFAULT_PROB) -> Axes:
-        """Draw `slope`, with its band, over the middle 98% of X."""
-        scale = Scale(f"slope of {self._record.data.y_name}", 0.0)
-        return plot_along(self._answers, partial(self.slope, prob=prob), scale, ax, prob)

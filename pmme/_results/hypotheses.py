@@ -11,13 +11,14 @@ from scipy import stats
 
 from pmme._model import moments
 from pmme._model.design import Design, Term
+from pmme._model.likelihood import TINY
 from pmme._model.units import Units
 from pmme._numerics.evaluate import numeric
 from pmme._results.answers import Answers
+from pmme._results.hazard_test import HazardNull
 from pmme._results.implied import fitted_design, fitted_units, posterior
 from pmme._results.record import POSTERIOR
 from pmme._results.summary import Table
-from pmme._splines.grid import cell_centres
 from pmme._types import FloatArray
 
 #: The number of polynomial terms that each hypothesis allows.
@@ -33,6 +34,8 @@ _DRAWS = 100
 _MAX_STEPS, _SETTLED = 100, 1e-6
 #: A bend that the readings show less than this share of, beyond the terms before it, is dropped.
 _SEEN = 1e-6
+#: A survey needs this many degrees of freedom for each bend that is tested.
+_DOF_A_BEND = 3
 
 _mean_given_w = numeric(moments.mean_given_w)
 
@@ -47,29 +50,40 @@ def p_values(answers: Answers, note: str = "") -> Table:
     draws = answers.draws.vectors[:: max(len(answers.draws.vectors) // _DRAWS, 1)]
     central = draws if record.uncertainty == POSTERIOR else record.point[None]
     mass = sum(map(given_readings, central)) / len(central)
-    x = cell_centres(units.grid.size)
+    x = units.grid.unit_centres
     within = np.interp(x, answers.central_quantiles(_ENDS), [-1, 1])
     shapes = np.polynomial.legendre.legvander(within, _DEGREE)
     shapes[:, 1] = (x - np.average(mass @ x, weights=units.counts)) / (mass @ x).std()
     terms = {n: design.terms[n] for n in ("effects",) if n in design.terms}
-    model = Design(None, record.spec.family, terms | {"curve": Term({"eta": shapes})}, {})
+    model = Design(
+        None, record.spec.family, terms | {"curve": Term({"eta": shapes})}, {}, design.known
+    )
 
     if not record.converged:
         note = "the fit did not converge, so do not rely on this" + (note and f"; {note}")
-    rows = []
+    survey, rows = record.data.survey, []
+    bends = max(survey.dof // _DOF_A_BEND, 1) if survey else None
     for size in _HYPOTHESES.values():
-        null = _Null(model, units, np.asarray(mass), size)
-        scores = null.residuals[:, None] * null.directions
-        covariance = scores.T * units.counts @ scores
+        null: _Null | HazardNull
+        if record.scales.baseline:
+            null = HazardNull(model, units, np.asarray(mass), size, record.split(record.point))
+        else:
+            null = _Null(model, units, np.asarray(mass), size)
+        scores = null.scores[:, :bends]
+        covariance = units.meat(scores)
         if not null.settled or not len(covariance):
             fault = "the readings cannot show it" if null.settled else "its fit did not converge"
             rows.append([np.nan, fault])
             continue
         # A flat curve has the same mean wherever X is.
         if size > 1:
-            means = (null.mean(given_readings(vector))[0] for vector in draws)
-            covariance += np.cov([units.counts * m @ null.directions for m in means], rowvar=False)
+            totals = [null.totals(given_readings(vector))[:bends] for vector in draws]
+            covariance += np.cov(totals, rowvar=False)
         z = np.linalg.solve(np.linalg.cholesky(covariance), units.counts @ scores)
+        if survey:
+            # Each is scaled by a variance from few clusters, given those before it.
+            dof = survey.dof - np.arange(len(z))
+            z = stats.norm.isf(stats.t.sf(np.abs(z) * np.sqrt(dof / survey.dof), dof) + TINY)
         weights = np.power(_DECAY, np.arange(len(z)), dtype=float)
         rows.append([chi_squares_tail(float(weights @ z**2), weights), note])
     return Table(rows, list(_HYPOTHESES), ["p_value", "note"])
@@ -85,16 +99,16 @@ class _Null:
     def __init__(self, model: Design, units: Units, mass: FloatArray, size: int) -> None:
         assert model.family is not None
         assert units.y is not None
-        self._model, self._z = model, {n: z for n, z in units.covariates.items() if n == "effects"}
-        self._effects = sum(z.shape[1] for z in self._z.values())
+        self._model, self._units = model, units
+        self._effects = units.covariates["effects"].shape[1] if "effects" in model.terms else 0
         self._point, free = np.zeros(self._effects + _DEGREE + 1), self._effects + size
         self._point[self._effects] = model.family.link(np.average(units.y, weights=units.counts))
         for _ in range(_MAX_STEPS):
             mean, gradient = self.mean(mass)
-            self.residuals, weights = units.y - mean, 1 / model.family.mean_variance(mean)
+            residuals, weights = units.y - mean, 1 / model.family.mean_variance(mean)
             root = np.sqrt(units.counts * weights)
             weighted = root[:, None] * gradient
-            step = np.linalg.lstsq(weighted[:, :free], root * self.residuals)[0]
+            step = np.linalg.lstsq(weighted[:, :free], root * residuals)[0]
             self.settled = np.square(weighted[:, :free] @ step).sum() < _SETTLED
             if self.settled:
                 break
@@ -105,10 +119,17 @@ class _Null:
         # Past the first direction that the readings do not show, the rest are rounding error.
         seen = np.logical_and.accumulate((np.abs(np.diag(triangle)) > _SEEN * lengths)[free:])
         self.directions = directions[:, free:][:, seen] * (weights / root)[:, None]
+        self.scores = residuals[:, None] * self.directions
 
     def mean(self, mass: FloatArray) -> list[FloatArray]:
         effects, curve = np.split(self._point, [self._effects])
-        return _mean_given_w(self._model, {"effects": effects, "curve": curve}, mass, self._z)
+        return _mean_given_w(
+            self._model, {"effects": effects, "curve": curve}, mass, self._units.covariates
+        )
+
+    def totals(self, mass: FloatArray) -> FloatArray:
+        """Give the part of the total scores that moves with the posterior of X."""
+        return self._units.counts * self.mean(mass)[0] @ self.directions
 
 
 def chi_squares_tail(value: float, weights: FloatArray) -> float:

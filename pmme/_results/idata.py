@@ -11,8 +11,9 @@ import xarray as xr
 from pmme._compat import make_idata
 from pmme._messages import check_count
 from pmme._numerics.threads import one_blas_thread
-from pmme._results.curves import MeanCurve, coefficient_draws
+from pmme._results.curves import coefficient_draws
 from pmme._results.error_law import LOG_SD, average_learned_sd, bias_line, local_values
+from pmme._results.hazards import mean_curve
 from pmme._results.implied import row_log_likelihood, simulate
 from pmme._results.marginal import density_curve
 from pmme._results.record import Record
@@ -54,20 +55,27 @@ def scalar_draws(record: Record, draws: FloatArray) -> dict[str, FloatArray]:
     return result | bias_line(record, draws)
 
 
+def linear_effects(record: Record, draws: FloatArray) -> FloatArray:
+    """Give the effect of one unit of each covariate. For a smooth one, that is its linear trend."""
+    scales = record.scales
+    return (
+        record.split(draws)["effects"][..., : len(scales.z_scale)] * scales.y_scale / scales.z_scale
+    )
+
+
 def parameter_group(record: Record, draws: FloatArray) -> xr.Dataset:
     """Give the quantities of interest for each of `draws`, which is chains by draws by values."""
     variables: dict[str, Any] = {}
     support = record.spec.support
     coords = {"x": support.from_unit(_EVEN) if EVEN_GRID in record.options else support.reported}
-    curves = {"curve": MeanCurve(record)} if record.spec.family else {}
+    curves = {"curve": mean_curve(record)} if record.spec.family else {}
     densities = {"density": density_curve(record)} if record.is_spline or not curves else {}
     for name, curve in (curves | densities).items():
         values = curve.link(curve.linear(curve.columns(draws), support.to_unit(coords["x"])))
         variables[name] = ((*_SAMPLE, "x"), values.T.reshape(*draws.shape[:2], -1))
-    if record.data.coding:
+    if record.data.coding and record.spec.family:
         coords["covariate"] = np.array(record.data.coding.labels)
-        effects = record.split(draws)["effects"] * record.scales.y_scale / record.scales.z_scale
-        variables["effects"] = ((*_SAMPLE, "covariate"), effects)
+        variables["effects"] = ((*_SAMPLE, "covariate"), linear_effects(record, draws))
 
     scalars = scalar_draws(record, draws) | record.scalars
     if "error_sd_z" in scalars:
@@ -93,8 +101,7 @@ def _by_row(record: Record, arrays: dict[str, FloatArray]) -> xr.Dataset:
 
 
 def _observed(record: Record) -> xr.Dataset:
-    columns = {"w": record.data.w, "y": record.data.y}
-    return _by_row(record, {name: a.copy() for name, a in columns.items() if a is not None})
+    return _by_row(record, {name: values.copy() for name, values in record.data.observed.items()})
 
 
 def build_idata(record: Record, log_likelihood: bool | None = None) -> Any:
@@ -115,6 +122,7 @@ def build_idata(record: Record, log_likelihood: bool | None = None) -> Any:
             name = "w" if record.spec.family is None else "w_y"
             with one_blas_thread():
                 values = row_log_likelihood(record, draws)
+            values *= record.data.counts
             groups["log_likelihood"] = _by_row(record, {name: values})
     return make_idata(groups)
 
@@ -142,7 +150,7 @@ def predictive_idata(record: Record, kind: str, count: int | None, rng: np.rando
     if kind == "posterior" and record.data.chunks is None:
         # ArviZ looks for a variable's weights under its own name. A row is left out as a whole.
         with one_blas_thread():
-            values = row_log_likelihood(record, vectors)
+            values = row_log_likelihood(record, vectors) * record.data.counts
         groups["log_likelihood"] = _by_row(record, dict.fromkeys(simulated, values))
     return make_idata(groups)
 

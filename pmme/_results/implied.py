@@ -80,14 +80,12 @@ def simulate(
     record: Record, draws: FloatArray, error_sd_z: FloatArray, rng: np.random.Generator
 ) -> dict[str, FloatArray]:
     """Draw a new X, then W and Y, for every row and each row of `draws`."""
-    measurement, scales, grid = record.data.measurement, record.scales, fine_grid(record)
-    design, covariates = fitted_design(record, grid), scales.covariates(record.data)
+    design = fitted_design(record, grid := fine_grid(record))
     sets = [
-        draw_rows(measurement, design, record.split(vector), grid, covariates, z, rng)
+        draw_rows(record.data, record.scales, design, record.split(vector), grid, z, rng)
         for vector, z in zip(draws, error_sd_z, strict=True)
     ]
-    w, *y = map(np.array, zip(*sets, strict=True))
-    return {"w": w, "y": scales.y_shift + scales.y_scale * y[0]} if y else {"w": w}
+    return {name: np.array([drawn[name] for drawn in sets]) for name in sets[0]}
 
 
 class GivenW(NamedTuple):
@@ -152,7 +150,9 @@ def _convolve(record: Record, w: FloatArray) -> FloatArray:
     sketch, grid = record.data.sketch(300), fine_grid(record)
     design, errors = fitted_design(record, grid), sketch.measurement
     parts = (_given_x(record, design, record.split(v), sketch) for v in record.typical)
-    weighted = np.mean([[mass, *(mass * p for p in powers)] for mass, *powers in parts], axis=0)
+    weighted = np.mean(
+        [np.broadcast_arrays(mass, *(mass * p for p in powers)) for mass, *powers in parts], axis=0
+    )
     if record.method == "naive":
         errors = errors.scaled(0.0)
     laws, totals = np.column_stack(np.broadcast_arrays(errors.sd, errors.count, sketch.w)[:2]), 0.0

@@ -2,27 +2,30 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from scipy import special
 
 from pmme._inputs.observations import Observations
 from pmme._model import likelihood
 from pmme._model.design import Batch, Design
+from pmme._model.likelihood import TINY
 from pmme._model.measurement.by_reading import ByReading
 from pmme._model.moments import moments_given_x
 from pmme._model.outcome import Family
 from pmme._model.simulation import conditionals
 from pmme._numerics.evaluate import numeric
-from pmme._results.answers import COLUMNS, Answers, tails
+from pmme._results.answers import COLUMNS, Answers
 from pmme._results.curves import MeanCurve
 from pmme._results.implied import fitted_design, posterior
-from pmme._results.population import cumulate, invert
+from pmme._results.marginal import MarginalDensity
+from pmme._results.population import Groups, cumulate, invert
 from pmme._results.record import POSTERIOR, Record
 from pmme._splines.grid import Grid, cell_centres
-from pmme._types import FloatArray, Tensor
+from pmme._types import FloatArray, IntArray, Tensor
 
 #: A cell is this share of a precise row's error sd, within these numbers of cells.
 _CELL_IN_SDS, _CELLS = 1 / 3, (128, 1024)
@@ -43,11 +46,16 @@ _moments = numeric(moments_given_x)
 
 
 class Rows(NamedTuple):
-    """Some rows, with the model on a grid that suits them."""
+    """Some rows, with the model on a grid that suits them.
+
+    `marginal` is the density to use, if they lack a column beside y that X depends on.
+    """
 
     design: Design
     grid: Grid
     batch: Batch
+    subjects: IntArray | None
+    marginal: MarginalDensity | None
 
     def posteriors(self, record: Record) -> Iterator[tuple[dict[str, FloatArray], FloatArray]]:
         """Give the estimate, or each of some posterior draws, with P(cell | a row's data)."""
@@ -58,7 +66,13 @@ class Rows(NamedTuple):
             if record.data.measurement.assigned:
                 # The kernel is then the population factor too.
                 coefficients["density"] = np.zeros_like(coefficients["density"])
+            elif self.marginal:
+                coefficients["density"] = self.marginal.spline(vector)
             mass = posterior(design, coefficients, self.batch)
+            if self.subjects is not None:
+                # However they are correlated, a subject's responses are worth at least one.
+                logs = pd.DataFrame(np.log(mass + TINY)).groupby(self.subjects).transform("mean")
+                mass = special.softmax(logs.to_numpy(), axis=1)
             yield coefficients, mass / mass.sum(axis=1, keepdims=True)
 
 
@@ -70,16 +84,33 @@ def _by_rows(
     grid = Grid(support, int(np.clip(1 / max(cell, 1 / _CELLS[1]), *_CELLS)))
     design, size = fitted_design(replace(record, data=data), grid), _ENTRIES // grid.size
     result = np.empty((data.size, len(COLUMNS)))
-    for start in range(0, data.size, size):
-        some = data.take(slice(start, start + size))
+    marginal = None
+    if set(record.scales.tied) - set(data.known) and "tilt" in record.parts:
+        marginal = MarginalDensity(record, Groups(record, np.zeros(record.scales.width), False))
+    subjects = data.subjects if data.survey else None
+    for rows in _chunks(data.size, size, subjects):
+        some = data.take(rows)
         step = _READING_STEP if isinstance(some.measurement, ByReading) else 0.0
         measurement = some.measurement.binned(grid, step)
         kernel = measurement.pinned_kernel(grid).values
         entries, index = measurement.entries() or (None, None)
         z, y = record.scales.covariates(some), record.scales.response(some)
         batch = Batch(None, z, kernel if kernel.size else None, None, entries, index, y)
-        result[start : start + size] = answer(Rows(design, grid, batch))
+        own = None if subjects is None else subjects[rows]
+        result[rows] = answer(Rows(design, grid, batch, own, marginal))
     return result
+
+
+def _chunks(total: int, size: int, subjects: IntArray | None) -> list[Any]:
+    """Cut the rows into chunks of about this size, each with all the rows of its subjects."""
+    if subjects is None:
+        return [slice(start, start + size) for start in range(0, total, size)]
+    order = np.argsort(subjects, kind="stable")
+    return np.split(order, np.unique(np.searchsorted(subjects[order], subjects[order][::size]))[1:])
+
+
+def _tails(prob: float) -> list[float]:
+    return [(1 - prob) / 2, (1 + prob) / 2]
 
 
 def true_values(record: Record, data: Observations, prob: float) -> FloatArray:
@@ -89,7 +120,7 @@ def true_values(record: Record, data: Observations, prob: float) -> FloatArray:
         # Within its cell, X is uniform.
         sd = grid.step * np.sqrt(np.maximum(mass @ x**2 - (mass @ x) ** 2, 1 / 12))
         below = cumulate(mass)
-        limits = [invert(below, grid.edges, tail) for tail in tails(prob)]
+        limits = [invert(below, grid.edges, tail) for tail in _tails(prob)]
         return np.column_stack([mass @ grid.centres, sd, *limits])
 
     result, measurement = _by_rows(record, data, answer), data.measurement
@@ -118,7 +149,8 @@ def forecast(answers: Answers, data: Observations, prob: float) -> FloatArray:
     result = _by_rows(record, data, answer)
     if curve.family.discrete:
         result[:, 2:] = np.round(result[:, 2:])
-    return result * record.scales.y_scale + np.array([1, 0, 1, 1]) * record.scales.y_shift
+    shift = record.scales.y_shift + record.scales.known_part(data, data.w)
+    return result * record.scales.y_scale + np.outer(shift, [1, 0, 1, 1])
 
 
 def _predict(
@@ -134,6 +166,7 @@ def _predict(
     mean, square = ((mass * m).sum(axis=1) for m in _moments(design, coefficients, z)[1:])
     variance = square - mean**2
     shift = z["effects"] @ coefficients["effects"] if "effects" in z else np.zeros(len(mass))
+    shift = shift + z["offset"][:, 0] if "offset" in z else shift
     components = [
         {name: values.ravel() if values.ndim else values for name, values in component.items()}
         for component in conditionals(design, coefficients, {})[2]
@@ -142,7 +175,7 @@ def _predict(
         levels, table = _tabulate(family, components)
         edges = np.r_[levels[0], (levels[1:] + levels[:-1]) / 2, levels[-1]]
         below, wider = cumulate(mass @ table), np.sqrt(1 + unsure**2 / variance)
-        limits = [mean + (invert(below, edges, p) + shift - mean) * wider for p in tails(prob)]
+        limits = [mean + (invert(below, edges, p) + shift - mean) * wider for p in _tails(prob)]
         return np.column_stack([mean, wider * np.sqrt(variance), *limits])
 
     # A count's law depends on x and z only through the predictor, so one table serves all rows.
@@ -153,7 +186,7 @@ def _predict(
     weights = np.bincount(where.ravel(), np.tile(mass[row, cell], 2), len(mass) * _LEVELS)
     levels, table = _tabulate(family, [component | {"eta": lattice, "rise": 0 * lattice}])
     below = cumulate(weights.reshape(len(mass), -1) @ table)[:, 1:-1]
-    limits = [levels[(below < p).sum(axis=1)] for p in tails(prob)]
+    limits = [levels[(below < p).sum(axis=1)] for p in _tails(prob)]
     # Not knowing the chance of an event does not make the event vary more.
     variance = variance if family.binary else variance + (mean * unsure) ** 2
     return np.column_stack([mean, np.sqrt(variance), *limits])

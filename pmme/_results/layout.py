@@ -1,7 +1,7 @@
 """A fit as a tree of plain values and arrays, and back, in any released format."""
 
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import pandas as pd
 from pmme._inputs.chunks import Gone
 from pmme._inputs.covariates import Coding
 from pmme._inputs.observations import Observations
+from pmme._inputs.survey import Survey
 from pmme._model.measurement.base import Measurement
 from pmme._model.measurement.replicates import Evidence
 from pmme._model.measurement.shapes import CLOSED_FORMS, Shape, TabulatedShape
 from pmme._model.outcome import FAMILIES, FlexibleGaussian
 from pmme._model.problem import Spec
 from pmme._model.scales import Scales
+from pmme._model.smoother import Smoother
 from pmme._results.idata import EVEN_GRID, row_labels
 from pmme._results.record import Part, Record
 from pmme._splines.basis import Basis
@@ -36,7 +38,7 @@ def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def describe(record: Record) -> dict[str, Any]:
-    data, spec, rows = record.data, record.spec, row_labels(record.data.rows)
+    data, spec = record.data, record.spec
     return {
         "fit": _fields(record, _RECORD),
         "draws": record.draws,
@@ -50,12 +52,58 @@ def describe(record: Record) -> dict[str, Any]:
         "family": next((name for name, family in _FAMILIES.items() if family == spec.family), None),
         "scales": _fields(record.scales, _SCALES),
         "data": _fields(data, _DATA),
-        "rows": rows.view(np.int64) if rows.dtype.kind == "M" else rows,
-        "row_type": rows.dtype.str,
+        **_describe_rows(data.rows),
         "total_rows": data.size if data.chunks else None,
         "levels": data.coding and list(data.coding.levels.items()),
         "measurement": _encode(data.measurement),
+        "design": _describe_design(data, record.scales),
     }
+
+
+def _describe_rows(index: pd.Index) -> dict[str, Any]:
+    rows = row_labels(index)
+    return {
+        "rows": rows.view(np.int64) if rows.dtype.kind == "M" else rows,
+        "row_type": rows.dtype.str,
+    }
+
+
+def _rebuild_rows(saved: dict[str, Any]) -> pd.Index:
+    return pd.Index(np.asarray(saved["rows"]).astype(saved["row_type"]))
+
+
+def _describe_design(data: Observations, scales: Scales) -> dict[str, Any]:
+    members = data.members
+    return {
+        "known": data.known,
+        "survey": data.survey and asdict(data.survey),
+        "subjects": data.subjects,
+        "members": None
+        if members is None
+        else _describe_rows(members.index) | {"of": members.to_numpy()},
+        "smooths": {str(column): asdict(own) for column, own in scales.smooths.items()},
+        "baseline": scales.baseline and asdict(scales.baseline),
+        "scales": _fields(scales, ("additive", "tied", "shapes")),
+    }
+
+
+def _with_design(record: Record, saved: dict[str, Any]) -> Record:
+    def smoother(own: dict[str, Any]) -> Smoother:
+        return replace(Smoother(**own), knots=np.asarray(own["knots"], float))
+
+    survey, members, coding = saved["survey"], saved["members"], record.data.coding
+    smooths = {int(column): smoother(own) for column, own in saved["smooths"].items()}
+    data = replace(
+        record.data,
+        known=saved["known"],
+        survey=survey and Survey(**survey | {"given": tuple(survey["given"])}),
+        subjects=saved["subjects"],
+        members=members and pd.Series(members["of"], _rebuild_rows(members)),
+        coding=coding and replace(coding, smooth=tuple(coding.labels[k] for k in smooths)),
+    )
+    baseline = saved["baseline"] and smoother(saved["baseline"])
+    scales = replace(record.scales, smooths=smooths, baseline=baseline, **saved["scales"])
+    return replace(record, data=data, scales=scales)
 
 
 def rebuild(saved: dict[str, Any], version: int) -> Record:
@@ -63,7 +111,7 @@ def rebuild(saved: dict[str, Any], version: int) -> Record:
     data = Observations(
         **saved["data"],
         measurement=_decode(saved["measurement"]),
-        rows=pd.Index(np.asarray(saved["rows"]).astype(saved["row_type"])),
+        rows=_rebuild_rows(saved),
         coding=saved["levels"] and Coding(dict(saved["levels"])),
         chunks=saved["total_rows"] and Gone(saved["total_rows"]),
     )
@@ -71,7 +119,7 @@ def rebuild(saved: dict[str, Any], version: int) -> Record:
     knots = None if spec["knots"] is None else np.asarray(spec["knots"])
     family = saved["family"] and _FAMILIES[saved["family"]]
     by_covariate = {name: np.asarray(saved["scales"][name]) for name in ("z_shift", "z_scale")}
-    return Record(
+    record = Record(
         **saved["fit"],
         sample=saved["draws"],
         spec=Spec(support, **spec | {"knots": knots}, family=family),
@@ -84,6 +132,7 @@ def rebuild(saved: dict[str, Any], version: int) -> Record:
             for name, p in saved["parts"].items()
         },
     )
+    return _with_design(record, saved["design"]) if "design" in saved else record
 
 
 def _kinds(base: Any = Measurement) -> Iterator[type]:

@@ -11,7 +11,7 @@ from pmme._inputs.gathering import gather
 from pmme._inputs.limits import split_signs
 from pmme._inputs.observations import Observations
 from pmme._inputs.readings import Readings
-from pmme._inputs.responses import read_response
+from pmme._inputs.responses import read_known, read_response
 from pmme._messages import name_rows, warn
 from pmme._model.measurement.additive import Additive
 from pmme._model.measurement.base import ErrorLaw, Measurement, collapse
@@ -31,7 +31,7 @@ _SIZES = ("sd", "scale", "size")
 
 
 def read_new(
-    record: Record, w: Any, y: Any, error: Any, data: Any, covariates: Any
+    record: Record, w: Any, y: Any, error: Any, data: Any, covariates: Any, offset: Any = None
 ) -> tuple[Observations | None, pd.Index, BoolArray]:
     """Give the rows that can be answered, the labels of all the rows, and which those are."""
     law, coding = None if error is None else resolve_error(error), record.data.coding
@@ -44,7 +44,9 @@ def read_new(
                 f"X depends on the covariates {covariates}. Give them as `covariates`, or as "
                 "columns of `data`."
             )
-    given = {"w": [w] if np.isscalar(w) and not isinstance(w, str) else w, "y": y}
+    if offset is not None and "offset" not in record.data.known:
+        raise ValueError("This fit has no offset, so leave `offset` out.")
+    given = {"offset": offset, "w": [w] if np.isscalar(w) and not isinstance(w, str) else w, "y": y}
     given, data = gather(given | {"z": covariates, "law": law._columns() if law else {}}, data)
     reader = Reader(data)
     columns = reader.columns("w", given["w"])
@@ -54,7 +56,8 @@ def read_new(
     response = None if y is None else _response(record, given["y"], reader)
     z = _covariates(record, given["z"], data, reader) if coding else None
 
-    others = [v for v in (response, z, *sizes.values()) if v is not None]
+    known = read_known({"offset": given["offset"]}, reader)
+    others = [v for v in (response, z, *sizes.values(), *known.values()) if v is not None]
     usable = ~np.isnan(values).all(axis=1)
     usable &= ~np.isnan(np.column_stack([np.zeros(len(values)), *others])).any(axis=1)
     if not usable.all():
@@ -74,6 +77,7 @@ def read_new(
         readings.rows,
         y=None if response is None else response[usable],
         covariates=None if z is None else z[usable],
+        known={name: column[usable] for name, column in known.items()},
     )
     if (wild := measurement.reach(record.spec.support) < IMPROBABLE).any():
         warn(
@@ -88,6 +92,11 @@ def read_new(
 def _response(record: Record, y: Any, reader: Reader) -> FloatArray:
     if (family := record.spec.family) is None:
         raise ValueError("A density fit has no response, so leave `y` out.")
+    if beside := list(record.data.known):
+        raise ValueError(
+            f"In this fit a response comes with its `{beside[0]}`, which new rows cannot give. "
+            "Leave `y` out, or put the rows in the model and call `true_values()`."
+        )
     column = reader.column("y", [y] if np.isscalar(y) and not isinstance(y, str) else y)
     column, event = read_response(column, reader, family.binary)
     if event and record.data.y_event and plain(event) != plain(record.data.y_event):
@@ -143,7 +152,7 @@ def _measure(record: Record, readings: Readings, law: ErrorLaw | None) -> Measur
             means = np.nanmean(readings.values, axis=1, keepdims=True)
             kind = law._measure(Readings(means, [], readings.rows, readings.columns, partial=True))
         if kind.assigned:
-            written.refuse_limits("Berkson")
+            written.refuse_limits("`Berkson`")
             if readings.values.shape[1] > 1:
                 raise ValueError("With `Berkson`, `w` is the value assigned, so it is one column.")
         new = _with_readings(kind, fitted, readings)

@@ -1,22 +1,27 @@
 """Figures of fits. Each draws on the user's axes, or makes its own, and sets no global style."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from scipy import stats
 
-from pmme._inputs.observations import Observations
+from pmme._inputs.observations import Observations, spread_rows
 from pmme._model.measurement.base import Measurement
 from pmme._results.checks import pairs
 from pmme._results.curves import Curve
 from pmme._results.error_law import bias_line, error_sd
-from pmme._results.implied import given_w, implied_readings, lattice_step
+from pmme._results.implied import given_w, implied_readings, lattice_step, simulate
 from pmme._results.record import Record
 from pmme._types import FloatArray
 
-_DATA_GREY = "0.6"
+DATA_GREY = "0.6"
 _MOST_POINTS = 5000
+#: Enough rows for a Kaplan-Meier curve to look smooth.
+_SIMULATED = 60_000
 
 
 def new_axes(ax: Any, count: int = 1) -> list[Axes]:
@@ -37,7 +42,7 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _legend(ax: Axes, entries: list[tuple[Any, str]], title: str | None = None) -> None:
+def add_legend(ax: Axes, entries: list[tuple[Any, str]], title: str | None = None) -> None:
     # Named outright, because Matplotlib would skip a label that starts with an underscore.
     handles, labels = zip(*entries, strict=True)
     style: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "alignment": "left"}
@@ -53,14 +58,19 @@ def _histogram(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
     step = unit * np.ceil(step / unit - 1e-6) if unit else step
     edges = np.arange(lower - (unit or step) / 2, upper + step, step)
     heights = np.histogram(w, edges)[0] / (len(w) * step)
-    return ax.stairs(heights, edges, fill=True, color=_DATA_GREY, alpha=0.35, linewidth=0), heights
+    return ax.stairs(heights, edges, fill=True, color=DATA_GREY, alpha=0.35, linewidth=0), heights
 
 
 def _scatter(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
-    data = data.sketch(_MOST_POINTS)
+    """The area of a point goes with its row's weight."""
+    data = data.take(spread_rows(len(data.rows), _MOST_POINTS))
     assert data.y is not None
+    weights = data.survey.weights if data.survey else np.ones(1)
+    areas = np.minimum(9 * weights / weights.mean(), 60)
     alpha = float(np.clip(12 / np.sqrt(len(data.w)), 0.2, 0.8))
-    points = ax.scatter(data.w, data.y, 9, _DATA_GREY, alpha=alpha, linewidths=0, rasterized=True)
+    points = ax.scatter(
+        data.w, data.y, areas, DATA_GREY, alpha=alpha, linewidths=0, rasterized=True
+    )
     return points, np.quantile(data.y, [0.002, 0.998]) if len(data.y) > 500 else data.y
 
 
@@ -75,15 +85,38 @@ def _by_level(data: Observations, rows_each: int) -> FloatArray:
 def _shares(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
     """Two rows of dots at 0 and 1 would show nothing, and flatten the curve of a rare event."""
     at, shares, _ = _by_level(data, 50)
-    return ax.scatter(at, shares, 20, _DATA_GREY, linewidths=0), shares
+    return ax.scatter(at, shares, 20, DATA_GREY, linewidths=0), shares
+
+
+def _event_ratios(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
+    """Draw events over those expected from the time at risk, in groups of like readings."""
+    data = data.sketch(200_000)
+    assert data.y is not None
+    event, order = data.known["event"], np.argsort(data.y)
+    cumulative = np.cumsum(event[order] / np.arange(data.size, 0, -1))
+    expected = cumulative[np.searchsorted(data.y[order], data.y, "right") - 1]
+    groups = np.array_split(np.argsort(data.w), int(np.clip(event.sum() // 25, 2, 15)))
+    at, ratios = np.array(
+        [(data.w[g].mean(), (event[g].sum() + 0.5) / (expected[g].sum() + 0.5)) for g in groups]
+    ).T
+    ratios /= np.interp(np.median(data.w), at, np.poly1d(np.polyfit(at, ratios, 1))(at).clip(0.1))
+    return ax.scatter(at, ratios, 20, DATA_GREY, linewidths=0), ratios
 
 
 def _draw_data(ax: Axes, record: Record) -> tuple[tuple[Any, str], FloatArray]:
     """Give the legend's entry, and the heights that the view should hold."""
-    family = record.spec.family
-    binary = family is not None and family.binary
-    shown, heights = (_shares if binary else _scatter if family else _histogram)(ax, record.data)
-    return (shown, "shares, by reading" if binary else "readings, with error"), heights
+    family, data, label = record.spec.family, record.data, "readings, with error"
+    draw: Callable[..., tuple[Any, FloatArray]] = _scatter if family else _histogram
+    if family and family.timed:
+        draw, label = _event_ratios, "crude, by reading"
+    elif family and family.binary:
+        draw, label = _shares, "shares, by reading"
+    elif family and "offset" in data.known:
+        offset, label = data.known["offset"], f"{label}, at an offset of 0"
+        y = data.observed["y"]
+        data = replace(data, y=y - offset if family.location else y / np.exp(offset))
+    shown, heights = draw(ax, data)
+    return (shown, label), heights
 
 
 def _view(record: Record) -> tuple[float, float]:
@@ -95,14 +128,16 @@ def _view(record: Record) -> tuple[float, float]:
     return max(ends[0], lower - 6 * margin), min(ends[1], upper + 6 * margin)
 
 
-def plot_curves(curves: dict[str, Curve], ax: Any, prob: float, simultaneous: bool) -> Axes:
-    """Draw each curve and its band over the first one's data."""
+def plot_curves(
+    curves: Mapping[str, Curve], ax: Any, prob: float, simultaneous: bool, with_data: bool = True
+) -> Axes:
+    """Draw each curve and its band, over the first one's data if `with_data`."""
     (ax,) = new_axes(ax)
     first = next(iter(curves.values())).record
     data, regression = first.data, first.spec.family is not None
     fresh = not ax.has_data()
-    entry, heights = _draw_data(ax, first)
-    entries, grid, seen = [entry], np.linspace(0, 1, 301), [heights]
+    entry, heights = _draw_data(ax, first) if with_data else (None, np.zeros(1))
+    entries, grid, seen = [entry] if entry else [], np.linspace(0, 1, 301), [heights]
     for label, curve in curves.items():
         x, values = curve.record.spec.support.from_unit(grid), curve.values(grid)
         limits = curve.interval(grid, None, prob, simultaneous)
@@ -126,11 +161,14 @@ def plot_curves(curves: dict[str, Curve], ax: Any, prob: float, simultaneous: bo
         ax.set_xlim(_view(first))
 
     kind = "simultaneous" if simultaneous else "pointwise"
-    held = ", at average covariates" if data.coding else ""
+    held = ", at average covariates" if data.coding and regression else ""
     # The Axes' own title is left for the user.
     title = f"{100 * prob:g}% {kind} band{'s' * (len(curves) > 1)}{held}"
-    ax.set(xlabel=literal(data.w_name), ylabel=literal(data.y_name) if regression else "density")
-    _legend(ax, entries, title)
+    ax.set(
+        xlabel=literal(data.w_name),
+        ylabel=literal(first.response_name) if regression else "density",
+    )
+    add_legend(ax, entries, title)
     return ax
 
 
@@ -144,10 +182,15 @@ def plot_check(record: Record, ax: Any) -> Any:
     bars, _ = _histogram(axes[0], data)
     (line,) = axes[0].plot(w, implied.density, linewidth=2)
     axes[0].set(xlabel=literal(data.w_name), ylabel="density")
-    _legend(axes[0], [(bars, "readings"), (line, "implied density of W")])
+    add_legend(axes[0], [(bars, "readings"), (line, "implied density of W")])
     if (family := record.spec.family) is None or implied.mean is None:
         return axes[0]
 
+    if family.timed:
+        _check_survival(record, axes[1])
+        return np.array(axes)
+    if np.any(known := record.scales.known_part(data, data.w)):
+        data = replace(data, y=data.y - known, y_name=f"{data.y_name}, less its known part")
     points, span = _scatter(axes[1], data)
     (line,) = axes[1].plot(w, implied.mean, linewidth=2)
     entries: list[tuple[Any, str]] = [(points, "data"), (line, "implied E[Y | W]")]
@@ -163,8 +206,29 @@ def plot_check(record: Record, ax: Any) -> Any:
     margin = 0.06 * np.ptp(span)
     axes[1].set(xlabel=literal(data.w_name), ylabel=literal(data.y_name))
     axes[1].set_ylim(min(span.min(), ends.min()) - margin, max(span.max(), ends.max()) + margin)
-    _legend(axes[1], [*entries, (bars, "observed mean ± 1 sd")])
+    add_legend(axes[1], [*entries, (bars, "observed mean ± 1 sd")])
     return np.array(axes)
+
+
+def _check_survival(record: Record, ax: Axes) -> None:
+    """Draw Kaplan-Meier curves by thirds of the readings, for the data and for simulated rows."""
+    data = record.data.sketch()
+    vectors = np.resize(record.typical, (1 + _SIMULATED // data.size, len(record.point)))
+    rng, edges = np.random.default_rng(0), np.quantile(data.w, [1 / 3, 2 / 3])
+    drawn = simulate(replace(record, data=data), vectors, np.zeros(len(vectors)), rng)
+    entries = []
+    for third, name in enumerate(("lowest", "middle", "highest")):
+        lines = []
+        for rows, style in (data.observed, "-"), (drawn, "--"):
+            own = np.searchsorted(edges, rows["w"]) == third
+            times = stats.CensoredData.right_censored(rows["y"][own], rows["event"][own] == 0)
+            if len(times):
+                curve = stats.ecdf(times).sf
+                steps = np.r_[0, curve.quantiles], np.r_[1, curve.probabilities]
+                lines += ax.step(*steps, style, where="post", color=f"C{third}", linewidth=1.2)
+        entries += [(line, f"{name} third of the readings") for line in lines[:1]]
+    ax.set(xlabel=literal(data.y_name), ylabel="share without the event")
+    add_legend(ax, entries, "observed, and implied (dashed)")
 
 
 def plot_error(record: Record, ax: Any) -> Any:
@@ -209,7 +273,7 @@ def plot_error(record: Record, ax: Any) -> Any:
         return means.x.to_numpy(), per_reading * np.sqrt(means.square.to_numpy())
 
     sizes = per_reading * np.abs(error)
-    points = right.scatter(level[shown], sizes[shown], 9, _DATA_GREY, alpha=0.4, linewidths=0)
+    points = right.scatter(level[shown], sizes[shown], 9, DATA_GREY, alpha=0.4, linewidths=0)
     (trend,) = right.plot(*pooled(level, error), "o", markersize=4.5, zorder=3)
     (line,) = right.plot(*pooled(*implied), "_-", color="0.15", linewidth=1)
     entries = [(points, "rows"), (trend, "pooled by level"), (line, "implied by the model")]
@@ -221,5 +285,5 @@ def plot_error(record: Record, ax: Any) -> Any:
     margin = 0.04 * np.ptp(x) or 1.0
     right.set(xlabel=name, ylabel="sd within a row" if repeated else "size of the error")
     right.set(xlim=(x[0] - margin, x[-1] + margin), ylim=(0, 1.05 * top))
-    _legend(right, entries)
+    add_legend(right, entries)
     return np.array([left, right])

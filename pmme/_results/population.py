@@ -1,8 +1,9 @@
-"""The distribution of X in the whole population, over all its covariates."""
+"""The distribution of X in the whole population, or among those with given covariates."""
 
 import numpy as np
 from scipy import special
 
+from pmme._model.tilts import pool_covariates, pool_rows, shape_coefficients
 from pmme._results.curves import DensityCurve
 from pmme._results.record import Record
 from pmme._splines.grid import Grid, cell_centres
@@ -11,40 +12,63 @@ from pmme._types import FloatArray
 #: Fine enough that a percentile is placed far within its standard error.
 CELLS = 400
 EDGES, CENTRES = np.linspace(0, 1, CELLS + 1), cell_centres(CELLS)
-#: Rows are pooled in this many groups of like tilt, which keep 99.7% of a normal one's variance.
-_GROUPS = 64
 
 
-def masses(record: Record, vectors: FloatArray) -> FloatArray:
+class Groups:
+    """Groups of rows with like densities of X, and the share of the population in each.
+
+    With `z`, every row has those covariates, and keeps only whatever else X depends on. Without
+    `by_precision`, every row has the average precision.
+    """
+
+    def __init__(self, record: Record, z: FloatArray | None, by_precision: bool = True) -> None:
+        self._record, scales = record, record.scales
+        self._shapes = shape_coefficients(record.basis("density"), scales.shapes)
+        z = np.empty(0) if z is None else z
+        rows = z[None]
+        if len(z) < record.parts["tilt"].size:
+            rows = scales.covariates(record.data.sketch())["tilt"].copy()
+            rows[:, : len(z)] = z
+            rows[:, len(z) + len(scales.tied) :] *= by_precision
+        self.shares, self._means = pool_covariates(rows, record.split(record.point))
+
+    def splines(self, vector: FloatArray) -> FloatArray:
+        """Give the B-spline coefficients of each group's log density, up to a constant."""
+        parts = self._record.split(vector)
+        slopes = self._means @ np.column_stack([parts[name] for name in self._shapes])
+        return parts["density"] + slopes @ np.array(list(self._shapes.values()))
+
+
+def masses(record: Record, vectors: FloatArray, z: FloatArray | None = None) -> FloatArray:
     """Give the probability of each cell, with a row for each vector of coefficients.
 
     The rows' covariates are a sample too, so each of several vectors weights them at random.
     """
-    sketch, parts = record.data.sketch(), record.split(vectors)
-    assigned = record.is_spline and record.spec.family and sketch.measurement.assigned
-    if "tilt" not in parts and not assigned:
+
+    def sampled(shares: FloatArray) -> FloatArray:
+        size, rng = record.data.effective_size, np.random.default_rng(0)
+        return rng.dirichlet(shares * size, len(vectors)) if len(vectors) > 1 else shares[None]
+
+    if record.is_spline and record.spec.family and record.data.measurement.assigned:
+        doses, grid = record.data.sketch().measurement, Grid(record.spec.support, CELLS)
+        pools = pool_rows(doses.w[:, None])
+        kernels = np.array([doses.take(rows).kernel(grid).values.mean(axis=0) for rows in pools])
+        return sampled(np.array([len(rows) for rows in pools]) / len(doses.w)) @ kernels / CELLS
+    if "tilt" not in record.parts:
         density = DensityCurve(record)
         values = density.link(density.linear(density.columns(vectors), CENTRES)).T
         return values / values.sum(axis=1, keepdims=True)
-
-    z = sketch.w if assigned else record.scales.covariates(sketch)["tilt"]
-    order = np.argsort(z if assigned else z @ record.split(record.point)["tilt"], kind="stable")
-    groups = np.array_split(order, min(_GROUPS, len(order)))
-    shares = np.array([[len(rows) for rows in groups]]) / len(order)
-    if len(vectors) > 1:
-        shares = np.random.default_rng(0).dirichlet(shares[0] * record.data.size, len(vectors))
-    if assigned:
-        grid = Grid(record.spec.support, CELLS)
-        kernels = (sketch.measurement.take(rows).kernel(grid).values for rows in groups)
-        return shares @ np.array([kernel.mean(axis=0) for kernel in kernels]) / CELLS
-    logs = parts["density"] @ record.basis("density").design(CENTRES).T
-    slopes = parts["tilt"] @ np.array([z[rows].mean(axis=0) for rows in groups]).T
+    groups, design = Groups(record, z), record.basis("density").design(CENTRES).T
     return np.array(
         [
-            share @ special.softmax(log + np.outer(slope, CENTRES), axis=1)
-            for share, log, slope in zip(shares, logs, slopes, strict=True)
+            shares @ special.softmax(groups.splines(vector) @ design, axis=1)
+            for shares, vector in zip(sampled(groups.shares), vectors, strict=True)
         ]
     )
+
+
+def central_mass(record: Record) -> FloatArray:
+    return masses(record, record.typical).mean(axis=0)
 
 
 def cumulate(mass: FloatArray) -> FloatArray:

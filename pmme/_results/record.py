@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.linalg import block_diag
 
 from pmme._inputs.observations import Observations
@@ -13,7 +14,7 @@ from pmme._model.problem import Spec
 from pmme._model.scales import Scales
 from pmme._numerics.linalg import square_root
 from pmme._splines.basis import Basis
-from pmme._splines.prior import Prior
+from pmme._splines.prior import Prior, term_of
 from pmme._types import FloatArray
 
 NORMAL, BOOTSTRAP, POSTERIOR = "normal approximation", "bootstrap", "posterior"
@@ -71,6 +72,14 @@ class Record:
         assert self.covariance is not None
         return square_root(self.covariance)
 
+    def tails(self, prob: float) -> FloatArray:
+        """Give the quantiles of the estimate's normal law, or of its draws, that end an interval.
+
+        A variance from few clusters is itself unsure, so they go as far out as Student's t does.
+        """
+        tails, survey = np.array([1 - prob, 1 + prob]) / 2, self.data.survey
+        return special.ndtr(special.stdtrit(survey.dof, tails)) if survey else tails
+
     def spread_of_draws(self, count: int) -> FloatArray:
         assert self.draws is not None
         vectors = self.draws.reshape(-1, len(self.point))
@@ -86,6 +95,11 @@ class Record:
     def typical(self) -> FloatArray:
         """Coefficients to average over. A mixture's mean coefficients need not be a good fit."""
         return self.spread_of_draws(16) if self.uncertainty == POSTERIOR else self.point[None]
+
+    @property
+    def response_name(self) -> str:
+        """What a regression's curve gives."""
+        return "relative hazard" if self.scales.baseline else self.data.y_name
 
     @property
     def is_spline(self) -> bool:
@@ -104,5 +118,8 @@ class Record:
 
 def spline_parts(prior: Prior) -> tuple[dict[str, Part], FloatArray]:
     """Give a spline fit's parts, and the matrix that takes the prior's coordinates to theirs."""
-    parts = {name: Part(len(block.columns), block.basis) for name, block in prior.blocks.items()}
+    parts: dict[str, Part] = {}
+    for name, block in prior.blocks.items():
+        before = parts.get(term_of(name), Part(0)).size
+        parts[term_of(name)] = Part(before + len(block.columns), block.basis)
     return parts, block_diag(*(block.columns for block in prior.blocks.values()))

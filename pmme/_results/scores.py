@@ -11,7 +11,7 @@ from pmme._model.measurement.base import Measurement
 from pmme._model.measurement.by_reading import ByReading
 from pmme._model.measurement.learned import Learned
 from pmme._model.objective import batch_log_likelihood
-from pmme._results.implied import fitted_design, fitted_units
+from pmme._results.implied import fitted_design, fitted_units, row_log_likelihood
 from pmme._results.new_rows import by_reading
 from pmme._results.record import POSTERIOR, Record
 from pmme._types import FloatArray
@@ -83,3 +83,12 @@ def _readings_score(record: Record) -> FloatArray:
     here = at(record.point)
     slopes = ((at(record.point + _STEP * way) - here) / _STEP for way in record.covariance_root.T)
     return units.to_rows(here - sum(slope**2 for slope in slopes))
+
+
+def weighted_scores(record: Record) -> FloatArray:
+    """Give each row's log density under a survey's posterior without it, to first order.
+
+    Importance sampling would need the draws of the weighted posterior, before they were stretched.
+    """
+    values = row_log_likelihood(record, record.spread_of_draws(_DRAWS))
+    return special.logsumexp(values, 0, 1 / len(values)) - record.data.leverage * values.var(axis=0)

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pmme._results.answers import Answers
+from pmme._inputs.covariates import Coding
+from pmme._inputs.observations import Observations
+from pmme._results.answers import Answers, Draws
 from pmme._results.curves import Curve, DensityCurve, MeanCurve, coefficient_draws
 from pmme._results.error_law import PERCENTILES, bias_line, error_sd
 from pmme._results.idata import scalar_draws
 from pmme._results.marginal import density_curve
-from pmme._results.population import CENTRES
+from pmme._results.population import CENTRES, masses
 from pmme._results.record import POSTERIOR, ROOT_WEIGHT, Record
 from pmme._types import FloatArray
 
@@ -48,7 +50,7 @@ def _row(estimate: Any = np.nan, *spread: float, note: str = "") -> list[Any]:
 def summarise(answers: Answers, curve: Curve, prob: float) -> Table:
     record = answers.record
     data, support, draws = record.data, record.spec.support, coefficient_draws(record)
-    tails = [(1 - prob) / 2, (1 + prob) / 2]
+    tails = record.tails(prob)
 
     def from_draws(estimate: FloatArray, values: FloatArray, note: str = "") -> list[Any]:
         centre = values.mean() if record.uncertainty == POSTERIOR else estimate.item()
@@ -69,6 +71,10 @@ def summarise(answers: Answers, curve: Curve, prob: float) -> Table:
         rows.append(("mean of X", from_draws(support.from_unit(mean), support.from_unit(means))))
         sd, sds = support.width * np.sqrt(variance), support.width * np.sqrt(variances)
         rows.append(("sd of X", from_draws(sd, sds)))
+        if data.coding:
+            rows += _covariate_rows(
+                data.coding, _shifts_in_mean(answers, prob), "shift in the mean of X"
+            )
     else:
         assert isinstance(curve, MeanCurve)
         rows += _mean_rows(record, curve, prob)
@@ -89,6 +95,7 @@ def summarise(answers: Answers, curve: Curve, prob: float) -> Table:
     ]
     if data.set_aside:
         rows.append(("rows set aside", _row(data.set_aside, note="too far outside the support")))
+    rows += _design_rows(data)
     rows.append(("effective dof", _row(record.dof)))
     for name, value in record.details.items():
         alone = name == ROOT_WEIGHT and float(value) < _SMALL_WEIGHT
@@ -98,40 +105,78 @@ def summarise(answers: Answers, curve: Curve, prob: float) -> Table:
 
 
 def _mean_rows(record: Record, curve: MeanCurve, prob: float) -> list[tuple[str, list[Any]]]:
-    support, scales = record.spec.support, record.scales
+    support, timed = record.spec.support, curve.family.timed
     x = density_curve(record).quantiles(np.array([0.1, 0.5, 0.9]))
     # Round numbers read better, and three digits of the support's width tell them apart.
     shown = np.round(support.from_unit(x), 2 - int(np.floor(np.log10(support.width))))
     x = support.to_unit(shown).clip(0, 1)
-    limits, errors = (
-        curve.interval(x, None, prob, False),
-        np.diff(curve.interval(x, None, 0.6827, False)),
-    )
     held = ", at average covariates" if record.data.coding else ""
+    table = np.column_stack(
+        [curve.values(x), curve.errors(x), curve.interval(x, None, prob, False)]
+    )
     rows = [
         (
-            f"mean at x = {at:.10g}",
-            _row(value, error / 2, *pair, note=f"{share} of X is below{held}"),
+            f"{record.response_name if timed else 'mean'} at x = {at:.10g}",
+            _row(*values, note=f"{share} of X is below{held}"),
         )
-        for at, value, (error,), pair, share in zip(
-            shown, curve.values(x), errors, limits, ("10%", "half", "90%"), strict=True
-        )
+        for at, values, share in zip(shown, table, ("10%", "half", "90%"), strict=True)
     ]
-    if record.data.coding:
-        size, factor = curve.basis.size, scales.y_scale / scales.z_scale
-        estimates = curve.central[size:].mean(axis=1) * factor
-        tails = [(1 - prob) / 2, (1 + prob) / 2]
+    if coding := record.data.coding:
+        own = slice(curve.basis.size, curve.basis.size + len(coding.labels))
+        factor, tails = record.scales.y_scale / record.scales.z_scale, record.tails(prob)
+        estimates = curve.central[own].mean(axis=1) * factor
         if curve.draws is None:
-            ses = np.linalg.norm(curve.root[size:], axis=1) * factor
+            ses = np.linalg.norm(curve.root[own], axis=1) * factor
             limits = estimates[:, None] + ses[:, None] * special.ndtri(tails)
         else:
-            ses = curve.draws[size:].std(axis=1, ddof=1) * factor
-            limits = np.quantile(curve.draws[size:], tails, axis=1).T * factor[:, None]
-        for label, estimate, se, pair in zip(
-            record.data.coding.labels, estimates, ses, limits, strict=True
-        ):
-            rows.append((label, _row(estimate, se, *pair, note="covariate")))
+            ses = curve.draws[own].std(axis=1, ddof=1) * factor
+            limits = np.quantile(curve.draws[own], tails, axis=1).T * factor[:, None]
+        note = f"covariate, as a log {curve.family.ratio}" if timed else "covariate"
+        rows += _covariate_rows(coding, np.column_stack([estimates, ses, limits]), note)
     return rows
+
+
+def _covariate_rows(coding: Coding, table: Any, note: str) -> list[tuple[str, list[Any]]]:
+    return [
+        (label, _row(*values, note=note + "; the trend of a smooth" * (label in coding.smooth)))
+        for label, values in zip(coding.labels, table, strict=True)
+    ]
+
+
+def _shifts_in_mean(answers: Answers, prob: float) -> FloatArray:
+    """Give the change in the mean of X with one unit of each covariate, the others at average.
+
+    That is from 0 to 1 for an indicator, and otherwise over one sd either way.
+    """
+    record, scales, table = answers.record, answers.record.scales, []
+    columns = record.data.sketch().covariates
+    assert columns is not None
+    for k, (mean, sd) in enumerate(zip(scales.z_shift, scales.z_scale, strict=True)):
+        ends = np.array([0, 1] if np.isin(columns[:, k], (0, 1)).all() else [mean - sd, mean + sd])
+        low, high = np.outer((ends - mean) / sd, np.eye(scales.width)[k])
+
+        def shift(draws: Draws, low: FloatArray = low, high: FloatArray = high) -> FloatArray:
+            return (
+                masses(record, draws.vectors, high) - masses(record, draws.vectors, low)
+            ) @ CENTRES
+
+        table.append(answers.of(shift, prob)[0] * record.spec.support.width / np.ptp(ends))
+    return np.array(table)
+
+
+def _design_rows(data: Observations) -> list[tuple[str, list[Any]]]:
+    rows = {}
+    if data.subjects is not None:
+        rows["subjects"] = _row(len(np.unique(data.subjects)))
+    if "event" in data.known:
+        rows["events"] = _row(data.known["event"].sum(), note="the other times are censored")
+    if survey := data.survey:
+        strata = survey.sampling_units[1]
+        counts = {"clusters": len(strata), "strata": strata.max() + 1}
+        rows |= {name: _row(count) for name, count in counts.items() if name in survey.given}
+        note = f"intervals are design-based, with {survey.dof} degrees of freedom"
+        rows["effective rows"] = _row(data.effective_size, note=note)
+    return list(rows.items())
 
 
 def _reliability_row(answers: Answers) -> list[Any]:
@@ -144,7 +189,7 @@ def _reliability_row(answers: Answers) -> list[Any]:
     return _row(signal / (signal + error), note="share of one reading's variance that is X's")
 
 
-def _error_row(record: Record, learned: list[Any] | None, tails: list[float]) -> list[Any]:
+def _error_row(record: Record, learned: list[Any] | None, tails: FloatArray) -> list[Any]:
     """An sd that varies with x is shown as its root mean square over X."""
     errors, z = record.data.measurement, record.scalars.get("error_sd_z")
     sds = error_sd(record, density_curve(record).quantiles(np.r_[0.05, 0.95, PERCENTILES]))

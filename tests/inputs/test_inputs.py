@@ -11,6 +11,7 @@ from scipy import stats
 from simulate import read
 
 import pmme
+from pmme._inputs.readings import Readings
 from pmme._model.binning import Lattice
 from pmme._model.measurement.replicates import Replicates
 from pmme._model.support import settle_support
@@ -180,7 +181,9 @@ VALUES = st.floats(-50, 50).map(lambda value: round(value, 3))
 )
 def test_shifting_a_column_of_replicates_moves_every_row_alike(readings, gaps, shifts):
     readings[1:, 1:][gaps[1:]] = np.nan
-    before, after = (Replicates.align(r, list("abc")) for r in (readings, readings + shifts))
+    before, after = (
+        Replicates.align(Readings(r, list("abc"), None)) for r in (readings, readings + shifts)
+    )
     assert (
         np.nanmax(after.readings - before.readings) - np.nanmin(after.readings - before.readings)
         < 1e-8

@@ -236,6 +236,14 @@ class ErrorLaw(ABC):
         return {n: v for n, v in given.items() if isinstance(v, str) or np.ndim(v)}
 
     _by_row: ClassVar[tuple[str, ...]] = ()
+    _reads_counts: ClassVar[bool] = False
+
+    def _combine(self, values: FloatArray, sizes: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give one reading and its size that say as much as each row of unlike ones."""
+        raise ValueError(
+            f"With `{type(self).__name__}`, the readings of a `subject` must share one size of "
+            "error. Give each subject one, or use `pmme.Normal`, which can weight them."
+        )
 
     @property
     def _binnable(self) -> bool:

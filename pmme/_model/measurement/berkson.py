@@ -38,7 +38,7 @@ class Berkson(ErrorLaw):
         return resolve_error(self.law)._columns()
 
     def _measure(self, readings: Readings) -> Measurement:
-        readings.refuse_limits("Berkson")
+        readings.refuse_limits("`Berkson`")
         if readings.values.shape[1] > 1:
             raise ValueError("With `Berkson`, `w` is the value assigned, so it is one column.")
         law = resolve_error(self.law)

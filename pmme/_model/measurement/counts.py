@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pmme._inputs.readings import Readings
-from pmme._model.measurement.base import KERNEL_FLOOR, Kernel, Measurement
+from pmme._model.measurement.base import KERNEL_FLOOR, ErrorLaw, Kernel, Measurement
 from pmme._splines.grid import Grid, Support
 from pmme._types import FloatArray
 
@@ -67,9 +67,18 @@ class Counts(Measurement):
         )
 
 
+class CountLaw(ErrorLaw):
+    _reads_counts = True
+
+    def _combine(self, values: FloatArray, sizes: FloatArray) -> tuple[FloatArray, FloatArray]:
+        used = ~np.isnan(values + sizes)
+        total = np.where(used.any(axis=1), values.sum(axis=1, where=used), np.nan)
+        return total, sizes.sum(axis=1, where=used)
+
+
 def read_counts(law: str, readings: Readings, argument: str, size: FloatArray) -> dict[str, Any]:
     """Check the counts and their sizes, and give the fields of their measurement."""
-    readings.refuse_limits(law)
+    readings.refuse_limits(f"`{law}`")
     values = np.nan_to_num(readings.values)
     readings.require(
         f"With `{law}`, `w`",

@@ -17,6 +17,7 @@ from pmme._model.measurement.learned import learn
 from pmme._model.measurement.replicates import NEGLIGIBLE, Replicates
 from pmme._model.measurement.row_sds import precision_covariates, warn_if_computed
 from pmme._model.measurement.varying import Varying
+from pmme._types import FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class AdditiveLaw(ErrorLaw):
 
     def _measure(self, readings: Readings) -> Measurement:
         """Take each row's mean, unless its single readings have more to say."""
-        replicates = Replicates.align(readings.values, readings.names, readings.censored)
+        replicates = Replicates.align(readings)
         if callable(self.sd):
             rough = self._by_reading(readings, replicates, function=self.sd)
             rounding = find_rounding(readings, np.quantile(rough.spread(rough.w[:20_000]), 0.25))
@@ -107,6 +108,14 @@ class Normal(AdditiveLaw):
     def _shape(self) -> shapes.Shape:
         return shapes.NORMAL
 
+    def _combine(self, values: FloatArray, sizes: FloatArray) -> tuple[FloatArray, FloatArray]:
+        # Relative to the best reading, so that an exact one takes all the weight.
+        best = np.fmin.reduce(sizes + 0 * values, axis=1, keepdims=True)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            weights = np.where(sizes == best, 1, (best / sizes) ** 2) + 0 * values
+            total = np.nansum(weights, axis=1)
+            return np.nansum(weights * values, axis=1) / total, best[:, 0] / np.sqrt(total)
+
 
 @dataclass(frozen=True, eq=False)
 class Laplace(AdditiveLaw):
@@ -159,7 +168,7 @@ class _Unknown(ErrorLaw):
     """No law was given, so it is learned."""
 
     def _measure(self, readings: Readings) -> Measurement:
-        replicates = Replicates.align(readings.values, readings.names, readings.censored)
+        replicates = Replicates.align(readings)
         if "exact" not in readings.columns:
             evidence = replicates.evidence_or_exact()
             if not evidence or evidence.sd < NEGLIGIBLE * np.nanstd(readings.values):

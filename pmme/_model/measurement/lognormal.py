@@ -1,6 +1,6 @@
 """An error that multiplies X."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -41,7 +41,7 @@ class LogNormal(ErrorLaw):
             "Give a detection limit in `limits=`, or leave `error` out to have it learned.",
         )
         with np.errstate(invalid="ignore"):
-            logs = Replicates.align(np.log(readings.values), readings.names, readings.censored)
+            logs = Replicates.align(replace(readings, values=np.log(readings.values)))
         evidence = logs.evidence_or_exact() if self.cv is None else None
         log_sd = np.array(evidence.sd if evidence else 0.0)
         if self.cv is not None:

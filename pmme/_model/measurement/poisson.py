@@ -7,13 +7,13 @@ import numpy as np
 from scipy import special, stats
 
 from pmme._inputs.readings import Readings
-from pmme._model.measurement.base import ErrorLaw, Measurement, check_size
-from pmme._model.measurement.counts import Counts, read_counts
+from pmme._model.measurement.base import Measurement, check_size
+from pmme._model.measurement.counts import CountLaw, Counts, read_counts
 from pmme._types import FloatArray
 
 
 @dataclass(frozen=True, eq=False)
-class Poisson(ErrorLaw):
+class Poisson(CountLaw):
     """`w` is a count of events, and X is their rate.
 
     Parameters

@@ -1,12 +1,15 @@
 """What repeated readings, or a reference instrument, say about the error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pmme._inputs.readings import Readings
+from pmme._inputs.survey import Survey
 from pmme._messages import warn
+from pmme._numerics.groups import group_rows
 from pmme._types import FloatArray, IntArray
 
 MIN_DOF = 5
@@ -18,7 +21,7 @@ _LEAST_UNROUNDED = 0.1
 
 
 class Evidence(NamedTuple):
-    """Each row's sum of squared errors, and the error variances it is expected to hold."""
+    """Each row's or cluster's sum of squared errors, and the error variances it should hold."""
 
     squares: FloatArray
     dof: FloatArray
@@ -49,30 +52,26 @@ class Replicates:
     shifts: dict[str, float]
     shifts_fitted: int = 0
     censored: IntArray | None = None
+    survey: Survey | None = None
 
     @classmethod
-    def align(
-        cls, readings: FloatArray, names: list[str], censored: IntArray | None = None
-    ) -> "Replicates":
+    def align(cls, readings: Readings) -> "Replicates":
         """Fit a level for each row and a shift for each column by least squares.
 
         The shifts average to 0 over all readings, so no column is taken for the unbiased one.
         """
-        if readings.shape[1] == 1:
-            return cls(readings, {}, 0, censored)
-        usable = cls(readings, {}, 0, censored).uncensored
-        present, values = ~np.isnan(usable), np.nan_to_num(usable)
-        shares, totals = (
-            present / np.maximum(present.sum(axis=1, keepdims=True), 1),
-            present.sum(axis=0),
-        )
-        within = values.sum(axis=0) - values.sum(axis=1) @ shares
+        own = cls(readings.values, {}, 0, readings.censored, readings.survey)
+        if own.readings.shape[1] == 1:
+            return own
+        present, values = ~np.isnan(own.uncensored), np.nan_to_num(own.uncensored)
+        weights = own.survey.counts if own.survey else np.ones(len(values))
+        shares = present * (weights / np.maximum(own.counts, 1))[:, None]
+        totals, within = weights @ present, weights @ values - values.sum(axis=1) @ shares
         overlap = np.diag(totals) - shares.T @ present
         shifts, _, rank, _ = np.linalg.lstsq(overlap, within, rcond=1e-10)
         shifts -= np.average(shifts, weights=totals + 1e-300)
-        return cls(
-            readings - shifts, dict(zip(names, shifts.tolist(), strict=True)), int(rank), censored
-        )
+        named = dict(zip(readings.names, shifts.tolist(), strict=True))
+        return replace(own, readings=own.readings - shifts, shifts=named, shifts_fitted=int(rank))
 
     @cached_property
     def uncensored(self) -> FloatArray:
@@ -92,23 +91,27 @@ class Replicates:
         return np.nanmean(repeated, axis=1), np.nanstd(repeated, axis=1, ddof=1)
 
     def evidence(self) -> Evidence:
-        dof = self.counts[self.counts > 1] - 1.0
+        rows = np.flatnonzero(self.counts > 1)
+        dof = (self.counts[rows] - 1.0) * (self.survey.counts[rows] if self.survey else 1)
         left = dof.sum() - self.shifts_fitted
-        if left < MIN_DOF:
+        if left < MIN_DOF - 1e-9:
             raise ValueError(
                 f"Only {len(dof)} row(s) of `w` have replicate readings, too few to estimate the "
                 "error sd. Give it, as in `error=pmme.Normal(sd=0.3)`."
             )
         level, spread = self.spread()
         evidence = Evidence(spread**2 * dof, dof * left / dof.sum())
-        if self.censored is None:
+        if self.censored is not None:
+            # Near a limit, the readings that are seen are those that agree. So keep well inside it.
+            lower = self.readings[self.censored < 0].max(initial=-np.inf) + 2 * evidence.sd
+            upper = self.readings[self.censored > 0].min(initial=np.inf) - 2 * evidence.sd
+            inside = (lower < level) & (level < upper)
+            if evidence.dof[inside].sum() > max(MIN_DOF, left / 10):
+                evidence, rows = Evidence(*(values[inside] for values in evidence)), rows[inside]
+        if self.survey is None:
             return evidence
-        # Near a limit, the readings that are seen are those that agree. So keep well inside it.
-        lower = self.readings[self.censored < 0].max(initial=-np.inf) + 2 * evidence.sd
-        upper = self.readings[self.censored > 0].min(initial=np.inf) - 2 * evidence.sd
-        inside = (lower < level) & (level < upper)
-        enough = evidence.dof[inside].sum() > max(MIN_DOF, left / 10)
-        return Evidence(*(values[inside] for values in evidence)) if enough else evidence
+        clusters = group_rows([self.survey.clusters[rows]])[0]
+        return Evidence(*(np.bincount(clusters, values).astype(float) for values in evidence))
 
     def evidence_or_exact(self, rounding: float = 0.0) -> Evidence | None:
         """Give the `evidence`, or None with a warning if the replicates agree exactly."""

@@ -5,9 +5,11 @@ from pmme._model.outcome.family import Family
 from pmme._model.outcome.gaussian import FlexibleGaussian, Gaussian
 from pmme._model.outcome.negative_binomial import NegativeBinomial
 from pmme._model.outcome.poisson import Poisson
+from pmme._model.outcome.survival import Survival
 
 __all__ = ["FAMILIES", "Family", "FlexibleGaussian"]
 
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Gaussian(), Bernoulli(), Poisson(), NegativeBinomial())
+    family.name: family
+    for family in (Gaussian(), Bernoulli(), Poisson(), NegativeBinomial(), Survival())
 }

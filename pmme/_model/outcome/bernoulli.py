@@ -15,6 +15,7 @@ from pmme._types import FloatArray, Tensor
 class Bernoulli(Family):
     name = "bernoulli"
     binary = True
+    ratio = "odds ratio"
     limits = (0, 1)
     expects = "0 or 1"
 

@@ -22,6 +22,10 @@ class Family(Factor):
     name: ClassVar[str]
     discrete: ClassVar[bool] = True
     binary: ClassVar[bool] = False
+    #: Whether Y is a time, of which the model gives a hazard and not a mean.
+    timed: ClassVar[bool] = False
+    #: What the exponential of a change in "eta" is called.
+    ratio: ClassVar[str] = "rate ratio"
     #: Whether a change in "eta" only shifts Y.
     location: ClassVar[bool] = False
     limits: ClassVar[tuple[float, float]] = (0, np.inf)

@@ -1,0 +1,145 @@
+"""Rows that share a subject, and so one X."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmme._inputs.readings import MAX_REPLICATES, Readings
+from pmme._messages import name_rows, warn
+from pmme._numerics.groups import group_rows
+from pmme._types import BoolArray, FloatArray, IntArray
+
+#: Separate readings of one X tie more often than any two do, but not this many times as often
+#: unless their error is negligible. Below `_FEW_TIES` of the pairs, chance is a likelier cause.
+_CHANCE_RATIO, _FEW_TIES = 20, 0.05
+#: Rounded readings are copies if they come in equal runs in this share of the subjects.
+_MOST_SUBJECTS = 0.9
+#: The rows to search for repeats, and the fewest values whose repeats can show a pattern.
+_SEARCHED, _LEAST_VALUES = 20_000, 12
+
+
+class Subjects:
+    """`codes` numbers each row's subject. A row with no label is put apart, to be dropped."""
+
+    def __init__(self, labels: FloatArray, rows: pd.Index) -> None:
+        self.rows = rows
+        self.codes = group_rows([np.where(np.isnan(labels), -1 - np.arange(len(rows)), labels)])[0]
+
+    def _varies(self, values: FloatArray) -> BoolArray:
+        groups = pd.Series(values).groupby(self.codes)
+        return (groups.transform("max") > groups.transform("min")).to_numpy()
+
+    def constant(self, argument: str, values: FloatArray) -> FloatArray:
+        """Give all of a subject's rows the one value that any of them has."""
+        if (varies := self._varies(values)).any():
+            raise ValueError(
+                f"`{argument}` must be the same in all the rows of a `subject`, but differs in "
+                f"{name_rows(self.rows[varies])}. Give each subject one value."
+            )
+        return self._first(values)
+
+    def _first(self, values: FloatArray) -> FloatArray:
+        return pd.Series(values).groupby(self.codes).transform("first").to_numpy(float)
+
+    def widen(self, long: Readings, law: Any) -> Readings:
+        """Give each row all its subject's readings, side by side in the order of the table."""
+        sizes = {name: long.columns[name] for name in law._columns()}
+        present = ~np.isnan(long.values).all(axis=1)
+        kept = self._separate_readings(long.values, present, law._reads_counts)
+        place = pd.Series(self.codes[kept]).groupby(self.codes[kept]).cumcount().to_numpy()
+        visits = place.max(initial=0) + 1
+        if visits * len(long.names) > MAX_REPLICATES:
+            raise ValueError(
+                f"A `subject` has {visits * len(long.names)} readings, and the limit is "
+                f"{MAX_REPLICATES}. For groups of rows that each have an X, give `clusters`."
+            )
+
+        def spread(values: Any, empty: float) -> Any:
+            wide = np.full((self.codes.max() + 1, visits, len(long.names)), empty, values.dtype)
+            wide[self.codes[kept], place] = values[kept].reshape(len(place), -1)
+            return wide.reshape(len(wide), -1)
+
+        values = spread(long.values, np.nan)
+        names = [f"{n} {k + 1}" if visits > 1 else n for k in range(visits) for n in long.names]
+        censored = None if long.censored is None else spread(long.censored, 0)
+        columns = {n: self._first(v) if v.ndim else v for n, v in long.columns.items()}
+        if "exact" in columns:
+            columns["exact"] = self.constant("exact", long.columns["exact"])
+        for name, size in sizes.items():
+            columns[name] = self._first(size := np.where(present, size, np.nan))
+            if self._varies(size).any():
+                long.refuse_limits(f"An error `{name}` that differs within a `subject`")
+                values, size = law._combine(values, spread(size, np.nan))
+                values, names, columns[name] = values[:, None], long.names[:1], size[self.codes]
+
+        used = np.flatnonzero(~np.isnan(values).all(axis=0) | (np.arange(len(names)) == 0))
+        cells = np.ix_(self.codes, used)
+        censored = None if censored is None else censored[cells]
+        return Readings(values[cells], [names[k] for k in used], long.rows, columns, censored)
+
+    def _separate_readings(self, values: FloatArray, present: BoolArray, counts: bool) -> BoolArray:
+        """Mark the rows that are not copies. Rounded readings and counts also agree by chance."""
+        if not present.any():
+            return present
+        codes, value = self.codes[present], group_rows(values[present].T)[0]
+        group = group_rows([codes, value])[0]
+        first = np.unique(group, return_index=True)[1]
+        repeats, sizes = np.bincount(group), np.bincount(codes)
+        copied = len(first) == np.count_nonzero(sizes)
+        if not copied and not counts:
+            within, across = _pairs(repeats), _pairs(np.bincount(value)) - _pairs(repeats)
+            chance = across / _pairs(np.array([len(codes)]))
+            runs = np.gcd.reduceat(repeats, np.flatnonzero(np.diff(codes[first], prepend=-1)))
+            copied = bool(
+                within / _pairs(sizes) > max(_CHANCE_RATIO * chance, _FEW_TIES * (across > 0))
+                or np.mean(runs[sizes[sizes > 0] > 1] > 1) > _MOST_SUBJECTS
+            )
+        return np.isin(np.arange(len(present)), np.flatnonzero(present)[first]) | (not copied)
+
+    def spare_rows(
+        self,
+        response: FloatArray | None,
+        covariates: list[pd.Series],
+        known: dict[str, FloatArray],
+        complete: BoolArray,
+    ) -> BoolArray:
+        """Mark the rows that are there only for their readings.
+
+        Unless some subject has two responses, one complete row of each holds all the rest.
+        """
+        columns = [np.where(c.isna(), np.nan, pd.factorize(c)[0]) for c in covariates]
+        served, first = np.unique(self.codes[complete], return_index=True)
+        spare = np.isin(self.codes, served)
+        if response is None:
+            for column in columns:
+                self.constant("covariates", column)
+        elif any(self._varies(c).any() for c in (response, *columns, *known.values())):
+            return spare & np.isnan(response)
+        spare[np.flatnonzero(complete)[first]] = False
+        return spare
+
+
+def _pairs(sizes: IntArray) -> float:
+    return float(sizes @ (sizes - 1.0))
+
+
+def warn_if_repeated(readings: FloatArray) -> None:
+    """Rounding makes ties too, but not in runs down the table, nor at irregular values alone."""
+    w = readings[:, np.isnan(readings[:_SEARCHED]).sum(axis=0).argmin()]
+    w = w[~np.isnan(w)]
+    steps = np.sign(np.diff(w[:_SEARCHED]))
+    band = min(0.5, _SEARCHED / len(w) / 2)
+    low, high = np.quantile(w[:: 1 + len(w) // _SEARCHED], [0.5 - band, 0.5 + band])
+    values, repeats = np.unique(w[(w >= low) & (w <= high)], return_counts=True)
+    if len(values) < _LEAST_VALUES or np.median(repeats) < 2:
+        return
+    unsorted = abs(steps.sum()) < np.count_nonzero(steps) / 2
+    in_runs = unsorted and np.mean(steps == 0) > 1 / 3 + _pairs(repeats) / len(w) ** 2
+    irregular = np.median(np.abs(np.diff(np.log(np.diff(values))))) > np.log(1.5)
+    if in_runs or (irregular and np.mean(repeats == 1) < 0.1):
+        warn(
+            f"Each reading in `w` is repeated in about {np.median(repeats):.0f} rows. If those "
+            "rows are of one subject, they share its X and its error, and a fit that takes them "
+            "for independent can be far off. Give their labels as `subject=`."
+        )

@@ -1,0 +1,198 @@
+"""Read a model's arguments, in memory, into checked observations."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmme._inputs.codes import Ends, find_codes, warn_codes
+from pmme._inputs.columns import Reader, describe
+from pmme._inputs.covariates import check_rank, choose_coding, is_categorical, read_covariates
+from pmme._inputs.limits import censor, read_limits, split_signs
+from pmme._inputs.observations import (
+    MIN_ROWS,
+    SKETCH_ROWS,
+    Observations,
+    check_enough,
+    spread_rows,
+    warn_missing,
+)
+from pmme._inputs.readings import MAX_REPLICATES, Readings, warn_if_unlike
+from pmme._inputs.responses import read_known, read_response
+from pmme._inputs.subjects import Subjects, warn_if_repeated
+from pmme._inputs.survey import build_survey, read_labels, read_weights
+from pmme._types import BoolArray, FloatArray
+
+
+def read_observations(
+    w: Any,
+    y: Any = None,
+    *,
+    law: Any,
+    columns: dict[str, Any] | None = None,
+    data: Any = None,
+    covariates: Any = None,
+    smooth: list[bool] | None = None,
+    exact: Any = None,
+    limits: Any = None,
+    weights: Any = None,
+    clusters: Any = None,
+    strata: Any = None,
+    subject: Any = None,
+    binary: bool = False,
+    ends: Ends = (None, None),
+    **beside_y: Any,
+) -> Observations:
+    """Check the user's arguments, and drop the rows that have a missing value.
+
+    `columns` are the law's arguments that have a value for each row, and `smooth` marks those of
+    `covariates` that are. A `binary` response may be given as labels. `ends` are those of the
+    user's support. `beside_y` is for `read_known`.
+    """
+    reader = Reader(data)
+    design = {} if weights is None else {"weights": read_weights(weights, reader)}
+    w_columns = reader.columns("w", w)
+    if len(w_columns) > MAX_REPLICATES:
+        raise ValueError(
+            f"`w` has {len(w_columns)} replicate columns, and the limit is {MAX_REPLICATES}. It "
+            "needs a row for each subject: transpose it if it is the other way round."
+        )
+    y_column = None if y is None else reader.column("y", y)
+    z_columns, smooth_places = read_covariates(covariates, smooth or [], reader)
+    labels = {"clusters": clusters, "strata": strata, "subject": subject}
+    design |= {
+        n: read_labels(n, source, reader) for n, source in labels.items() if source is not None
+    }
+    known = read_known(beside_y, reader)
+    extras = (columns or {}) | ({} if exact is None else {"exact": exact})
+    source = _read_readings(w_columns, extras, limits, reader, ends)
+    w_name = _join(source.names) if w_columns[0].name else "W"
+
+    response = event = None
+    if y_column is not None:
+        y_column, event = read_response(y_column, reader, binary)
+        (response,) = read_numbers("y", [y_column], reader)
+    z_columns = [
+        column
+        if is_categorical(column)
+        else pd.Series(read_numbers("covariates", [column], reader)[0], name=column.name)
+        for column in z_columns
+    ]
+
+    subjects = None if subject is None else Subjects(design["subject"], reader.rows)
+    if subjects:
+        source = subjects.widen(source, law)
+        design = {name: subjects.constant(name, values) for name, values in design.items()}
+    gaps = _find_gaps(source, list(columns or ()), response, z_columns, design | known)
+    missing = np.logical_or.reduce(list(gaps.values()))
+    check_enough(int((~missing).sum()), len(missing))
+    spare = np.zeros(len(missing), bool)
+    if subjects:
+        spare = subjects.spare_rows(response, z_columns, known, ~missing)
+        check_enough(len(np.unique(subjects.codes[~missing])), len(missing), "of distinct subjects")
+    unused, missing = missing | spare, missing & ~spare
+    kept = ~unused if unused.any() else slice(None)
+
+    coding = matrix = None
+    if z_columns:
+        coding = choose_coding(z_columns, kept, smooth_places)
+        matrix = coding.encode([column.where(~unused) for column in z_columns], reader)[kept]
+        check_enough(len(matrix) - matrix.shape[1], len(missing), "more than the covariates")
+        check_rank(matrix, coding.labels)
+
+    source = source.take(kept)
+    survey = build_survey({n: values[kept] for n, values in design.items()}, source.rows, MIN_ROWS)
+    source = replace(source, survey=survey)
+    if exact is not None and np.isnan(source.columns["exact"]).all():
+        raise ValueError("`exact` has no value in any complete row. Give some, or leave it out.")
+    measurement = law._measure(source)
+    if missing.any():
+        culprits = " or ".join(name for name, gap in gaps.items() if gap[missing].any())
+        warn_missing(reader.rows[missing], len(missing), culprits)
+    may_repeat = measurement.assigned or measurement.is_count or subject is not None
+    if not may_repeat and np.any(measurement.reading_sd):
+        warn_if_repeated(source.values)
+
+    return Observations(
+        measurement,
+        source.rows,
+        w_name=w_name,
+        y=None if response is None else response[kept],
+        y_name="Y" if y_column is None else str(y_column.name or "Y"),
+        covariates=matrix,
+        coding=coding,
+        missing=int(missing.sum()),
+        y_event=event,
+        law=law,
+        source=source if source.names[1:] else None,
+        survey=survey,
+        known={name: values[kept] for name, values in known.items()},
+        members=subjects and pd.Series(subjects.codes, reader.rows),
+        subjects=subjects.codes[kept] if subjects else None,
+    )
+
+
+def _find_gaps(
+    readings: Readings,
+    sizes: list[str],
+    response: FloatArray | None,
+    z_columns: list[pd.Series],
+    others: dict[str, FloatArray],
+) -> dict[str, BoolArray]:
+    """Mark the rows where each argument is missing."""
+    gaps = {"`w`": np.isnan(readings.values).all(axis=1)}
+    if response is not None:
+        gaps["`y`"] = np.isnan(response)
+    gaps |= {f"the error `{name}`": np.isnan(readings.columns[name]) for name in sizes}
+    if z_columns:
+        gaps["`covariates`"] = np.logical_or.reduce([c.isna().to_numpy() for c in z_columns])
+    return gaps | {f"`{name}`": np.isnan(values) for name, values in others.items()}
+
+
+def _read_readings(
+    columns: list[pd.Series], extras: dict[str, Any], limits: Any, reader: Reader, ends: Ends
+) -> Readings:
+    """A limit is not a code for missing, however often it comes."""
+    known = {name: reader.numbers(name, reader.column(name, v)) for name, v in extras.items()}
+    numbers, sides = zip(*map(split_signs, columns), strict=True)
+    arrays = [reader.numbers("w", column) for column in numbers]
+    values = np.column_stack(arrays) if arrays[1:] else arrays[0][:, None]
+    values, censored, own = censor(values, np.transpose(sides), read_limits(limits, reader))
+    free = values if censored is None else np.where(censored, np.nan, values)
+    _drop_codes("w", columns, list(free.T), reader, ends)
+    values = free if censored is None else np.where(censored, values, free)
+
+    names = [str(c.name or f"reading {k + 1}") for k, c in enumerate(columns)]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({k + 1})" for k, name in enumerate(names)]
+    warn_if_unlike(list(values.T), names)
+    return Readings(values, names, reader.rows, known | own, censored)
+
+
+def read_numbers(
+    argument: str, columns: list[pd.Series], reader: Reader, ends: Ends | None = None
+) -> list[FloatArray]:
+    """Read columns of one quantity, with NaN for codes for missing. Only readings have `ends`."""
+    arrays = [reader.numbers(argument, column) for column in columns]
+    _drop_codes(argument, columns, arrays, reader, ends)
+    return arrays
+
+
+def _drop_codes(
+    argument: str,
+    columns: list[pd.Series],
+    arrays: list[FloatArray],
+    reader: Reader,
+    ends: Ends | None,
+) -> None:
+    rows = spread_rows(len(arrays[0]), SKETCH_ROWS // len(arrays))
+    codes = find_codes(np.column_stack([values[rows] for values in arrays]), ends)
+    for column, values in zip(columns, arrays, strict=True):
+        if (coded := np.isin(values, codes)).any():
+            warn_codes(describe(argument, column), values[coded], reader.rows[coded], ends)
+            values[coded] = np.nan
+
+
+def _join(names: list[str]) -> str:
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]}, ..., {names[-1]}"

@@ -1,0 +1,63 @@
+"""Design-based variances and bootstrap samples: clusters drawn with replacement, within strata."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pmme._inputs.survey import Survey
+from pmme._types import FloatArray, IntArray
+
+#: The clusters whose totals are held at once.
+_CHUNK = 20_000
+
+
+def indicator(groups: IntArray, values: Any = 1.0, size: int | None = None) -> sparse.csr_array:
+    """Give the matrix of members by groups that has each member's value in its group's column."""
+    entries = np.broadcast_to(values, len(groups)), groups, np.arange(len(groups) + 1)
+    return sparse.csr_array(entries, shape=(len(groups), size or groups.max() + 1), copy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """`counts` is the sparse matrix of each cluster's count in each unit."""
+
+    counts: Any
+    strata: IntArray
+
+    @classmethod
+    def of(cls, survey: Survey, shares: Any) -> "Clusters":
+        """`shares` has each row's share in each unit."""
+        clusters, strata = survey.sampling_units
+        return cls(sparse.csr_array(indicator(clusters, survey.counts).T @ shares), strata)
+
+    def merged(self, index: IntArray, size: int) -> "Clusters":
+        return replace(self, counts=self.counts @ indicator(index, size=size))
+
+    def covariance(self, scores: FloatArray) -> FloatArray:
+        """Give that of the weighted total of the units' scores, whose mean is 0.
+
+        A cluster that is alone in its stratum is compared with that mean.
+        """
+        sizes = np.bincount(self.strata)
+        means = indicator(self.strata).T @ self.counts @ scores * ((sizes > 1) / sizes)[:, None]
+        factors, total = np.sqrt(sizes / np.maximum(sizes - 1, 1)), np.zeros(2 * scores.shape[1:])
+        for start in range(0, len(self.strata), _CHUNK):
+            own = self.strata[some := slice(start, start + _CHUNK)]
+            deviations = (self.counts[some] @ scores - means[own]) * factors[own, None]
+            total += deviations.T @ deviations
+        return total
+
+    def resample(self, rng: np.random.Generator) -> FloatArray:
+        """Give the factor on each unit's count, in a sample of Rao and Wu's bootstrap.
+
+        Drawing one cluster fewer than a stratum has makes the variance right however few it has.
+        """
+        sizes, order = np.bincount(self.strata), np.argsort(self.strata, kind="stable")
+        strata = np.repeat(np.arange(len(sizes)), sizes - 1)
+        picked = order[(np.cumsum(sizes) - sizes)[strata] + rng.integers(sizes[strata])]
+        times = np.bincount(picked, (sizes / np.maximum(sizes - 1, 1))[strata], len(order))
+        alone = sizes[self.strata] == 1
+        times[alone] = 2 * rng.integers(2, size=alone.sum())
+        return times @ self.counts / np.maximum(self.counts.sum(axis=0), np.finfo(float).tiny)

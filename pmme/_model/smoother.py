@@ -1,0 +1,67 @@
+"""A penalised spline in something that has no error: a covariate, or the log of a time."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmme._splines.basis import Basis, split_by_roughness
+from pmme._splines.prior import Block
+from pmme._types import FloatArray
+
+#: The most interior knots, and the distinct values that each one needs.
+_KNOTS, _VALUES_A_KNOT = 8, 3
+_DECAYS = np.array([0.9, 1.4, 1.9])
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """A line, then bends, smoothest first. Each has mean 0 and variance 1 in the data.
+
+    `columns` has their B-spline coefficients, and `spectrum` the sds that the penalty gives the
+    bends. Beyond `lower` and `upper` they go on straight.
+    """
+
+    lower: float
+    upper: float
+    knots: FloatArray
+    columns: FloatArray
+    spectrum: FloatArray
+
+    @classmethod
+    def of(cls, values: FloatArray, counts: FloatArray) -> "Smoother":
+        """The knots go halfway from equal steps to the quantiles, as those for X do."""
+        points, index = np.unique(values, return_inverse=True)
+        weights, unit = (
+            np.bincount(index, counts) / counts.sum(),
+            (points - points[0]) / np.ptp(points),
+        )
+        count = int(np.clip(len(points) // _VALUES_A_KNOT - 2, 0, _KNOTS))
+        below = np.cumsum(weights) - weights / 2
+        below = (below - below[0]) / np.ptp(below)
+        knots = np.interp(np.linspace(0, 1, count + 2)[1:-1], (below + unit) / 2, unit)
+        basis = Basis(knots, 3)
+        line, bends = split_by_roughness(basis, 2, 0.0, unit, weights)
+        bends = bends[:, : len(points) - 2]
+        spectrum = np.sqrt(weights @ (basis.design(unit) @ bends) ** 2)
+        columns = np.hstack([line[:, 1:], bends / spectrum])
+        return cls(float(points[0]), float(points[-1]), knots, columns, spectrum)
+
+    def slopes(self, values: FloatArray) -> FloatArray:
+        return self._at(values, 1) / (self.upper - self.lower)
+
+    def design(self, values: FloatArray) -> FloatArray:
+        beyond = values - np.clip(values, self.lower, self.upper)
+        design, outside = self._at(values, 0), np.flatnonzero(beyond)
+        design[outside] += beyond[outside, None] * self.slopes(values[outside])
+        return design
+
+    def _at(self, values: FloatArray, derivative: int) -> FloatArray:
+        unit = np.clip((values - self.lower) / (self.upper - self.lower), 0, 1)
+        return Basis(self.knots, 3).design(unit, derivative) @ self.columns
+
+
+def shrunk_block(spectrum: FloatArray, scale: float) -> Block:
+    """Put a prior on coefficients that shrink to 0 together, by an amount that the data choose."""
+    size = len(spectrum)
+    bare = Block(np.zeros(size), np.empty(0), np.eye(size), None, spectrum, scale, _DECAYS)
+    return replace(bare, roughness=scale, decay=float(_DECAYS[1]))

@@ -1,0 +1,38 @@
+"""What a user chose for a model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pmme._model.factor import Parameter
+from pmme._model.outcome import Family
+from pmme._splines.grid import Support
+from pmme._types import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """The user's choices, checked. `knots` are on the unit scale, and None means automatic."""
+
+    support: Support
+    knots: FloatArray | None = None
+    degree: int = 3
+    smoothing: float | None = None
+    family: Family | None = None
+    noise_sd: float | None = None
+
+    @property
+    def target(self) -> str:
+        """The block that the user is after."""
+        return "density" if self.family is None else "curve"
+
+    @property
+    def noise_parameters(self) -> Mapping[str, Parameter]:
+        """The family's parameters, unless they are known."""
+        return self.family.parameters if self.family and not self.noise_sd else {}
+
+    @property
+    def default_method(self) -> str:
+        """The estimating equation for a censored time would need a model of the censoring."""
+        if self.family is None:
+            return "spline"
+        return "likelihood" if self.family.timed else "semiparametric"

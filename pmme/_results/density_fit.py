@@ -1,0 +1,110 @@
+"""The fit of a density."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pmme._inputs.columns import check_probability
+from pmme._numerics.resampling import make_rng
+from pmme._results import plots
+from pmme._results.curves import DensityCurve
+from pmme._results.fit import DEFAULT_PROB, Fit
+from pmme._results.marginal import by_covariates, density_curve
+from pmme._types import FloatArray, Seed
+
+
+class DensityFit(Fit):
+    """An estimate of the density of X. It also works like a frozen SciPy distribution.
+
+    Each method describes the whole population, or those with the `covariates` that it is given:
+    one row of them, or one for each value.
+    """
+
+    _outside = 0.0
+
+    @cached_property
+    def _curve(self) -> DensityCurve:
+        return density_curve(self._record)
+
+    def _apply(self, function: Callable[..., Any], name: str, x: Any, covariates: Any) -> Any:
+        points, z = self._pair(x, covariates, name)
+        each = (
+            partial(function, self._curve)
+            if z is None
+            else partial(by_covariates, self._record, function, z=z)
+        )
+        return each(points.ravel()).reshape(points.shape)[()]
+
+    def pdf(self, x: Any, *, covariates: Any = None) -> Any:
+        """Give the density at `x`."""
+        return self.predict(x, covariates)
+
+    def cdf(self, x: Any, *, covariates: Any = None) -> Any:
+        """Give the probability that X is at most `x`."""
+        return self._apply(lambda curve, x: np.interp(x, *curve.cumulative), "x", x, covariates)
+
+    def ppf(self, q: Any, *, covariates: Any = None) -> Any:
+        """Give the quantiles of X, and NaN where `q` is not a probability."""
+
+        def invert(curve: DensityCurve, q: FloatArray) -> FloatArray:
+            grid, mass = curve.cumulative
+            return np.where(q == 0, grid[0], np.interp(q, mass, grid, np.nan, np.nan))
+
+        return self._apply(invert, "q", q, covariates)
+
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: Seed = None,
+        *,
+        covariates: Any = None,
+    ) -> Any:
+        """Draw values of X: by default one, or one for each row of `covariates`."""
+        if (
+            size is None
+            and covariates is not None
+            and (rows := len(self._covariates(covariates))) > 1
+        ):
+            size = rows
+        return self.ppf(make_rng(random_state).random(size), covariates=covariates)
+
+    def mean(self, *, covariates: Any = None) -> Any:
+        """Give the mean of X."""
+        return self._moment(
+            lambda means, _: self._record.spec.support.from_unit(means).mean(), covariates
+        )
+
+    def std(self, *, covariates: Any = None) -> Any:
+        """Give the standard deviation of X."""
+        width = self._record.spec.support.width
+        return self._moment(
+            lambda m, variances: width * np.sqrt(variances.mean() + m.var()), covariates
+        )
+
+    def _moment(self, function: Callable[[FloatArray, FloatArray], Any], covariates: Any) -> Any:
+        values = self._apply(
+            lambda curve, x: x + function(*curve.moments(curve.central)), "x", 0.0, covariates
+        )
+        return values if values.ndim else float(values)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        prob: float = DEFAULT_PROB,
+        simultaneous: bool = False,
+        covariates: Any = None,
+    ) -> Axes:
+        """Draw the estimate and its band over the data, or one for each row of `covariates`."""
+        if covariates is None:
+            return super().plot(ax, prob=prob, simultaneous=simultaneous)
+        z, coding = self._whole_rows(covariates), self._record.data.coding
+        assert coding is not None
+        curves = {
+            label: density_curve(self._record, row)
+            for label, row in zip(coding.describe(coding.read_new(covariates)), z, strict=True)
+        }
+        return plots.plot_curves(curves, ax, check_probability("prob", prob), simultaneous, False)
