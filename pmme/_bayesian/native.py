@@ -122,10 +122,12 @@ def add_curves(problem: Problem, mode: Mode, vector: Tensor, z: Tensor, prefix: 
     points, shares = np.concatenate([reported, grid.unit_centres]), np.ones(1)
     logs, basis = spline("density", points)[None], problem.prior.blocks["density"].basis
     if problem.scales.shapes is not None and basis:
-        rows = problem.scales.covariates(problem.data.sketch())["tilt"]
+        rows = problem.scales.covariates(problem.data.sketch())
         shares, means = pool_covariates(rows, mode.prior.split(mode.point))
         for name, shape in shape_coefficients(basis, problem.scales.shapes).items():
-            logs += pt.dot(means, coefficients[name])[:, None] * (basis.design(points) @ shape)
+            logs += pt.dot(means[name], coefficients[name])[:, None] * (
+                basis.design(points) @ shape
+            )
     density = pt.dot(shares, pt.exp(log_normalise(logs, weights)))
     pm.Deterministic(f"{prefix}density", density[: len(reported)], dims=dim)
     if (family := problem.spec.family) is not None:

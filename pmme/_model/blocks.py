@@ -15,7 +15,7 @@ from pmme._model.rough import reliability, rough_density
 from pmme._model.scales import Scales
 from pmme._model.smoother import shrunk_block
 from pmme._model.spec import Spec
-from pmme._model.tilts import TILTS
+from pmme._model.tilts import POWERS, TILTS
 from pmme._splines.basis import Basis, paper_knots
 from pmme._splines.grid import Grid
 from pmme._splines.prior import Block, SplinePrior, plain_block, spline_block, trend_block
@@ -25,9 +25,11 @@ from pmme._types import FloatArray
 _KNOWN_SD = 1e-4
 #: The scale of the prior on the roughness of a smooth covariate's effect, as that for the curve's.
 _SMOOTH_SCALE = 0.35
-#: That on all the covariates' effects on the first bend of a log density. A quarter doubles the
-#: variance of X over two sds of one covariate. Each later bend gets half as much.
-_BEND_SCALE = 0.25
+#: That on the covariates' effects on a bend of the log density. A quarter doubles the variance of
+#: X over two sds of one covariate.
+_SPREAD_SCALE = 0.25
+#: That on the products of a rough mean and log sd, whose coefficients for a normal are 2 or more.
+_PRODUCT_SCALE = 3.0
 
 
 def build_blocks(spec: Spec, data: Observations, scales: Scales, grid: Grid) -> dict[str, Block]:
@@ -99,17 +101,19 @@ def _covariate_blocks(
 
 
 def _tilt_blocks(scales: Scales, size: int, sd_of_x: float) -> dict[str, Block]:
-    bends = [smoother.spectrum / smoother.spectrum[0] for smoother in scales.smooths.values()]
-    spectrum = np.concatenate([np.ones(len(scales.z_shift)), *bends])
-    # The shapes of a density fit have an sd of 1.
-    unit = 1 / sd_of_x if scales.shapes is None else 1.0
-    sd, others = unit * defaults.TILT_SD, size - len(spectrum)
-    blocks = _covariate_blocks(
-        "tilt", scales, sd, unit * _SMOOTH_SCALE, [plain_block(others, 0, sd)]
-    )
-    for k, name in enumerate(() if scales.shapes is None else TILTS[1:]):
-        blocks[name] = shrunk_block(np.r_[spectrum, np.ones(others)], _BEND_SCALE / 2**k)
-    return blocks
+    """Follow `tilt_columns`, whose first matrix has this many."""
+    if scales.shapes is None:
+        sd, scale = defaults.TILT_SD / sd_of_x, _SMOOTH_SCALE / sd_of_x
+        return _covariate_blocks(
+            "tilt", scales, sd, scale, [plain_block(size - scales.width, 0, sd)]
+        )
+    products = shrunk_block(np.ones(len(POWERS) - 2), _PRODUCT_SCALE)
+    others = size - scales.width - len(products.mean)
+    last = [plain_block(others, 0, defaults.TILT_SD), products]
+    blocks = _covariate_blocks("tilt", scales, defaults.TILT_SD, _SMOOTH_SCALE, last)
+    blocks[TILTS[1]] = shrunk_block(np.r_[scales.spectrum, np.ones(others)], _SPREAD_SCALE)
+    blocks[f"{TILTS[1]}:products"] = products
+    return blocks | dict.fromkeys(TILTS[2:], shrunk_block(np.ones(len(POWERS)), _SPREAD_SCALE))
 
 
 def _known_density(block: Block, centres: FloatArray, weights: FloatArray) -> Block:

@@ -9,9 +9,9 @@ from pmme._inputs.observations import Observations
 from pmme._model.baseline import build_baseline, log_times
 from pmme._model.outcome import Family
 from pmme._model.outcome.survival import PACE
-from pmme._model.rough import rough_density
+from pmme._model.rough import rough_density, shrink
 from pmme._model.smoother import Smoother
-from pmme._model.tilts import SHAPE_CELLS, TILTS, tabulate_shapes
+from pmme._model.tilts import SHAPE_CELLS, Shapes, tilt_columns
 from pmme._splines.grid import Grid, Support
 from pmme._types import FloatArray
 
@@ -37,7 +37,7 @@ class Scales:
     smooths: dict[int, Smoother] = field(default_factory=dict)
     baseline: Smoother | None = None
     tied: dict[str, tuple[float, float]] = field(default_factory=dict)
-    shapes: FloatArray | None = None
+    shapes: Shapes | None = None
 
     @classmethod
     def of(cls, data: Observations, support: Support, family: Family | None) -> "Scales":
@@ -52,17 +52,26 @@ class Scales:
             smooths = {k: Smoother.of(z[:, k], counts) for k in columns}
             shift, scale = _moments(z, counts)
             own = replace(own, z_shift=shift, z_scale=scale, smooths=smooths)
-        if z is not None and data.y is None:
+        if sketch.covariates is not None and data.y is None:
             weights = rough_density(sketch.measurement, Grid(support, SHAPE_CELLS))
-            own = replace(own, shapes=tabulate_shapes(weights))
+            x, z = (
+                support.to_unit(shrink(sketch.measurement, 0.0)[0]),
+                own.standardise(sketch.covariates),
+            )
+            own = replace(own, shapes=Shapes.of(weights, x, z, own.spectrum))
         tied = {n: _moments(v, counts) for n, v in own._ties(data).items() if np.ptp(v)}
         baseline = build_baseline(data) if family and family.timed else None
         return replace(own, baseline=baseline, tied=tied)
 
     @property
+    def spectrum(self) -> FloatArray:
+        """How large an effect to expect of each column from `standardise`, beside a line's."""
+        bends = (own.spectrum / own.spectrum[0] / 3 for own in self.smooths.values())
+        return np.concatenate([np.ones(len(self.z_shift)), *bends])
+
+    @property
     def width(self) -> int:
-        """The number of columns that `standardise` gives."""
-        return len(self.z_shift) + sum(len(own.spectrum) for own in self.smooths.values())
+        return len(self.spectrum)
 
     @property
     def tilted(self) -> bool:
@@ -98,18 +107,22 @@ class Scales:
         bends = (smoother.design(z[:, k])[:, 1:] for k, smoother in self.smooths.items())
         return np.hstack([(z - self.z_shift) / self.z_scale, *bends])
 
-    def covariates(self, data: Observations) -> dict[str, FloatArray]:
-        """Give the matrix of each term that is by row. A tied column that is lacking is average."""
-        own = [] if data.covariates is None else [self.standardise(data.covariates)]
+    def tilting(self, data: Observations, own: list[FloatArray] | None = None) -> Any:
+        """Give the columns that X may depend on, or None. A tied one that is lacking is average."""
+        own = own or ([] if data.covariates is None else [self.standardise(data.covariates)])
         ties, zeros = self._ties(data), np.zeros(len(data.rows))
-        tilt = own + [
+        columns = own + [
             (ties.get(name, zeros + mean)[:, None] - mean) / sd
             for name, (mean, sd) in self.tied.items()
         ]
-        tilt += [] if data.measurement.precision is None else [data.measurement.precision]
-        columns = {}
-        if tilt and not data.measurement.assigned:
-            columns = dict.fromkeys(TILTS[: 1 if self.shapes is None else None], _join(tilt))
+        columns += [] if data.measurement.precision is None else [data.measurement.precision]
+        return _join(columns) if columns and not data.measurement.assigned else None
+
+    def covariates(self, data: Observations) -> dict[str, FloatArray]:
+        """Give the matrix of each term that is by row."""
+        own = [] if data.covariates is None else [self.standardise(data.covariates)]
+        tilt = self.tilting(data, own)
+        columns = {} if tilt is None else tilt_columns(tilt, self.shapes, self.width)
         if self.baseline and data.y is not None:
             logs, none = log_times(self.baseline, data), [0 * z for z in own]
             columns["effects"] = _join([*own, self.baseline.design(logs)])

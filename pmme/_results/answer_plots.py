@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormatter
 
 from pmme._messages import is_number
 from pmme._results.answers import Answers, Scale
-from pmme._results.plots import add_legend, literal, new_axes
+from pmme._results.plots import add_legend, literal, new_axes, ratio_axis
 from pmme._types import FloatArray
 
 #: Beyond these percentiles of X, a band flares and would flatten the rest.
@@ -41,13 +40,7 @@ def plot_along(
         (dot,) = ax.plot(reference, scale.null, "o", color="0.15", markersize=5)
         entries.append((dot, f"reference, {reference:.4g}"))
     if scale.null:
-        ax.set_yscale("log")
-        decades = np.log10(table.upper.max() / table.lower.min())
-        # Over a short range, too few round multiples of a power of ten would be in view.
-        if decades < 4:
-            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 1 else AutoLocator())
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.yaxis.set_minor_formatter(NullFormatter())
+        ratio_axis(ax, table.upper.max() / table.lower.min())
     ax.set(xlabel=f"true {literal(record.data.w_name)}", ylabel=literal(scale.label))
     add_legend(ax, entries, f"{100 * prob:g}% pointwise band")
     return ax

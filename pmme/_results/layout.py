@@ -18,6 +18,7 @@ from pmme._model.outcome import FAMILIES, FlexibleGaussian
 from pmme._model.problem import Spec
 from pmme._model.scales import Scales
 from pmme._model.smoother import Smoother
+from pmme._model.tilts import Shapes
 from pmme._results.idata import EVEN_GRID, row_labels
 from pmme._results.record import Part, Record
 from pmme._splines.basis import Basis
@@ -83,7 +84,8 @@ def _describe_design(data: Observations, scales: Scales) -> dict[str, Any]:
         else _describe_rows(members.index) | {"of": members.to_numpy()},
         "smooths": {str(column): asdict(own) for column, own in scales.smooths.items()},
         "baseline": scales.baseline and asdict(scales.baseline),
-        "scales": _fields(scales, ("additive", "tied", "shapes")),
+        "shapes": scales.shapes and asdict(scales.shapes),
+        "scales": _fields(scales, ("additive", "tied")),
     }
 
 
@@ -101,8 +103,11 @@ def _with_design(record: Record, saved: dict[str, Any]) -> Record:
         members=members and pd.Series(members["of"], _rebuild_rows(members)),
         coding=coding and replace(coding, smooth=tuple(coding.labels[k] for k in smooths)),
     )
+    shapes = saved["shapes"] and Shapes(**saved["shapes"])
     baseline = saved["baseline"] and smoother(saved["baseline"])
-    scales = replace(record.scales, smooths=smooths, baseline=baseline, **saved["scales"])
+    scales = replace(
+        record.scales, smooths=smooths, baseline=baseline, shapes=shapes, **saved["scales"]
+    )
     return replace(record, data=data, scales=scales)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormatter
 from scipy import stats
 
 from pmme._inputs.observations import Observations, spread_rows
@@ -47,6 +48,16 @@ def add_legend(ax: Axes, entries: list[tuple[Any, str]], title: str | None = Non
     handles, labels = zip(*entries, strict=True)
     style: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "alignment": "left"}
     ax.legend(handles, [literal(text) for text in labels], title=title, edgecolor="none", **style)
+
+
+def ratio_axis(ax: Axes, span: float) -> None:
+    """Put y on a log scale with plain labels, for values that range over this factor."""
+    ax.set_yscale("log")
+    # Over a short range, too few round multiples of a power of ten would be in view.
+    if span < 1e4:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if span > 10 else AutoLocator())
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _histogram(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
@@ -99,7 +110,7 @@ def _event_ratios(ax: Axes, data: Observations) -> tuple[Any, FloatArray]:
     at, ratios = np.array(
         [(data.w[g].mean(), (event[g].sum() + 0.5) / (expected[g].sum() + 0.5)) for g in groups]
     ).T
-    ratios /= np.interp(np.median(data.w), at, np.poly1d(np.polyfit(at, ratios, 1))(at).clip(0.1))
+    ratios /= np.exp(np.polyval(np.polyfit(at, np.log(ratios), 1), np.median(data.w)))
     return ax.scatter(at, ratios, 20, DATA_GREY, linewidths=0), ratios
 
 
@@ -158,6 +169,10 @@ def plot_curves(
         low, high = np.concatenate(seen).min(), np.concatenate(seen).max()
         margin = 0.06 * (high - low)
         ax.set_ylim(low - margin if regression else 0, high + margin)
+        if first.scales.baseline:
+            low = max(low, min(heights.min(), 1) / 4)
+            ax.set_ylim(low / 1.2, high * 1.2)
+            ratio_axis(ax, high / low)
         ax.set_xlim(_view(first))
 
     kind = "simultaneous" if simultaneous else "pointwise"

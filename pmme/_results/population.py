@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from pmme._model.tilts import pool_covariates, pool_rows, shape_coefficients
+from pmme._model.tilts import pool_covariates, pool_rows, shape_coefficients, tilt_columns
 from pmme._results.curves import DensityCurve
 from pmme._results.record import Record
 from pmme._splines.grid import Grid, cell_centres
@@ -24,18 +24,20 @@ class Groups:
     def __init__(self, record: Record, z: FloatArray | None, by_precision: bool = True) -> None:
         self._record, scales = record, record.scales
         self._shapes = shape_coefficients(record.basis("density"), scales.shapes)
-        z = np.empty(0) if z is None else z
+        z, precision = np.empty(0) if z is None else z, record.data.measurement.precision
         rows = z[None]
-        if len(z) < record.parts["tilt"].size:
-            rows = scales.covariates(record.data.sketch())["tilt"].copy()
+        if len(z) < scales.width or scales.tied or precision is not None:
+            rows = scales.tilting(record.data.sketch()).copy()
             rows[:, : len(z)] = z
-            rows[:, len(z) + len(scales.tied) :] *= by_precision
-        self.shares, self._means = pool_covariates(rows, record.split(record.point))
+            rows[:, scales.width + len(scales.tied) :] *= by_precision
+        rows = rows if np.ptp(rows, axis=0).any() else rows[:1]
+        covariates = tilt_columns(rows, scales.shapes, scales.width)
+        self.shares, self._means = pool_covariates(covariates, record.split(record.point))
 
     def splines(self, vector: FloatArray) -> FloatArray:
         """Give the B-spline coefficients of each group's log density, up to a constant."""
         parts = self._record.split(vector)
-        slopes = self._means @ np.column_stack([parts[name] for name in self._shapes])
+        slopes = np.column_stack([self._means[name] @ parts[name] for name in self._shapes])
         return parts["density"] + slopes @ np.array(list(self._shapes.values()))
 
 
