@@ -16,10 +16,14 @@ def spline_resampler(units: Units, estimate: Estimate) -> Resample:
     """
     refit, bias, evidence = estimate.refit, square_root(estimate.bias), units.measurement.evidence
 
+    unmerged = estimate.unmerged
+
     def resample(rng: np.random.Generator) -> FloatArray | None:
-        counts = units.resample(rng)
+        counts, times = units.resample(rng)
         sample = units.scale_error(evidence.resample(rng)) if evidence else units
         point = refit(sample.recount(counts))
+        if point is not None and np.ndim(unmerged):
+            point = point + (times - 1) @ unmerged
         return None if point is None else point + bias @ rng.standard_normal(len(bias))
 
     return resample

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,8 @@ class Estimate:
     optimism: FloatArray
     converged: bool
     refit: Refit
+    #: The influence of each cluster that merged units do not show, as `Units.unmerged` gives it.
+    unmerged: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class CurveFit:
     by_error_sd: FloatArray
     converged: bool
     refit: Refit
+    unmerged: Any = 0.0
 
 
 def wider_error(problem: Problem) -> Units | None:
@@ -66,8 +70,12 @@ def mode_root(mode: Mode, units: Units) -> FloatArray:
     root = inverse_root(mode.curvature)
     if units.clusters is None:
         return root
-    meat = units.meat(mode.expansion.scores) + np.diag(mode.prior.precision)
-    return root @ square_root(root.T @ meat @ root)
+    return root @ square_root(_meat(mode, units, root) + root.T * mode.prior.precision @ root)
+
+
+def _meat(mode: Mode, units: Units, response: FloatArray) -> FloatArray:
+    scores = mode.expansion.scores
+    return units.meat(scores @ response, units.unmerged(scores, mode.prior, response))
 
 
 def mode_covariance(mode: Mode, units: Units) -> FloatArray:
@@ -99,7 +107,7 @@ def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
     inverse = invert_positive(mode.curvature)
     bias = inverse @ prior.pull_covariance @ inverse
     if problem.spec.smoothing == 0:
-        covariance = inverse @ problem.units.meat(here.scores) @ inverse + bias
+        covariance = _meat(mode, problem.units, inverse) + bias
     else:
         covariance = (
             mode_covariance(mode, problem.units) + bias - inverse * prior.precision @ inverse
@@ -116,4 +124,7 @@ def estimate_at_mode(problem: Problem, mode: Mode) -> Estimate:
 
     dof = mode_dof(mode, problem.spec.target)
     optimism = (here.scores @ inverse * here.scores).sum(axis=1)
-    return Estimate(prior, mode.point, covariance, bias, dof, optimism, mode.converged, refit)
+    unmerged = problem.units.unmerged(here.scores, prior, inverse)
+    return Estimate(
+        prior, mode.point, covariance, bias, dof, optimism, mode.converged, refit, unmerged
+    )

@@ -32,7 +32,7 @@ def hausman_ratio(calibration: CurveFit, mode: Mode, point: FloatArray) -> float
 def largest_effect_gap(calibration: CurveFit, problem: Problem, point: FloatArray) -> float:
     """Say how far another fit's covariate effects are from the calibration's, in its errors."""
     effects = problem.prior.only(CURVE).within(("effects",))
-    errors = np.sqrt(np.diag(problem.units.meat(calibration.by_unit)))
+    errors = np.sqrt(np.diag(problem.units.meat(calibration.by_unit, calibration.unmerged)))
     errors = np.hypot(errors, np.linalg.norm(calibration.by_readings, axis=1))
     return float((np.abs(point - calibration.point) / errors)[effects].max(initial=0))
 
@@ -62,6 +62,9 @@ def pool(root: CurveFit, calibration: CurveFit, mode: Mode) -> tuple[CurveFit, f
         between(root.by_error_sd, calibration.by_error_sd),
         root.converged and calibration.converged,
         refit,
+        between(root.unmerged.T, calibration.unmerged.T).T
+        if np.ndim(calibration.unmerged)
+        else 0.0,
     )
     return pooled, factor
 
@@ -84,7 +87,9 @@ def complete(calibration: Calibration, mode: Mode, fit: CurveFit) -> Estimate:
     bias[own] = fit.by_penalty @ prior.pull_covariance @ fit.by_penalty.T
     # With the penalty at 0 this is the sandwich of Theorem 2.
     by_inputs = np.column_stack([fit.by_readings, fit.by_error_sd])
-    covariance[own] = problem.units.meat(fit.by_unit) + bias[own] + by_inputs @ by_inputs.T
+    covariance[own] = (
+        problem.units.meat(fit.by_unit, fit.unmerged) + bias[own] + by_inputs @ by_inputs.T
+    )
     inverse = invert_positive(mode.curvature)
     covariance[others] = mode_covariance(mode, problem.units)[others]
     bias[others] = (inverse * prior.precision @ inverse)[others]
@@ -115,4 +120,8 @@ def complete(calibration: Calibration, mode: Mode, fit: CurveFit) -> Estimate:
 
     learnt = 1 - prior.precision[curve] * np.diag(fit.by_penalty[:, curve])
     dof = learnt[: len(prior.blocks["curve"].mean)].sum()
-    return Estimate(prior, rest.point, covariance, bias, dof, optimism, fit.converged, refit)
+    if np.ndim(unmerged := problem.units.unmerged(mode.expansion.scores, prior, inverse)):
+        unmerged[:, curve] = fit.unmerged
+    return Estimate(
+        prior, rest.point, covariance, bias, dof, optimism, fit.converged, refit, unmerged
+    )

@@ -152,5 +152,6 @@ def solve_equation(
         by_error_sd,
         root.converged and mode.converged and bool(np.isfinite(equation.jacobian).all()),
         refit,
+        problem.units.unmerged(equation.values, mode.prior.only(function.names), response.T),
     )
     return fit, float(ridge)

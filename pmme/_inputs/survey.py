@@ -46,8 +46,8 @@ class Survey:
         """The number of equally weighted subjects whose mean would be as precise."""
         return float(1 / np.square(np.bincount(self.subjects, self.shares)).sum())
 
-    def recounted(self, design_effect: float = 1.0) -> "Survey":
-        return replace(self, counts=self.shares * self.kish_size / design_effect)
+    def recounted(self) -> "Survey":
+        return replace(self, counts=self.shares * self.kish_size)
 
     @cached_property
     def sampling_units(self) -> tuple[IntArray, IntArray]:

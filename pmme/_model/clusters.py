@@ -1,6 +1,6 @@
 """Design-based variances and bootstrap samples: clusters drawn with replacement, within strata."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,36 +21,50 @@ def indicator(groups: IntArray, values: Any = 1.0, size: int | None = None) -> s
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """`counts` is the sparse matrix of each cluster's count in each unit."""
+    """`counts` is the sparse matrix of each cluster's count in each unit.
+
+    Where clustered rows were merged, `gaps` has a matrix like it for each covariate of each term,
+    with the counts multiplied by how far the rows' covariates are from their units'.
+    """
 
     counts: Any
     strata: IntArray
+    gaps: dict[str, list[Any]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, survey: Survey, shares: Any) -> "Clusters":
-        """`shares` has each row's share in each unit."""
+    def of(cls, survey: Survey, shares: Any, gaps: dict[str, FloatArray]) -> "Clusters":
+        """`shares` has each row's share in each unit, and `gaps` its covariates less its unit's."""
         clusters, strata = survey.sampling_units
-        return cls(sparse.csr_array(indicator(clusters, survey.counts).T @ shares), strata)
+
+        def totals(values: Any) -> Any:
+            return sparse.csr_array(indicator(clusters, survey.counts * values).T @ shares)
+
+        return cls(totals(1.0), strata, {n: list(map(totals, gap.T)) for n, gap in gaps.items()})
 
     def merged(self, index: IntArray, size: int) -> "Clusters":
         return replace(self, counts=self.counts @ indicator(index, size=size))
 
-    def covariance(self, scores: FloatArray) -> FloatArray:
+    def covariance(self, scores: FloatArray, unmerged: Any = 0.0) -> FloatArray:
         """Give that of the weighted total of the units' scores, whose mean is 0.
 
-        A cluster that is alone in its stratum is compared with that mean.
+        A cluster that is alone in its stratum is compared with that mean. `unmerged` is added to
+        each cluster's total.
         """
-        sizes = np.bincount(self.strata)
-        means = indicator(self.strata).T @ self.counts @ scores * ((sizes > 1) / sizes)[:, None]
+        sizes, members = np.bincount(self.strata), indicator(self.strata).T
+        totals = members @ self.counts @ scores + (members @ unmerged if np.ndim(unmerged) else 0)
+        means = totals * ((sizes > 1) / sizes)[:, None]
+        unmerged = np.broadcast_to(unmerged, (len(self.strata), scores.shape[1]))
         factors, total = np.sqrt(sizes / np.maximum(sizes - 1, 1)), np.zeros(2 * scores.shape[1:])
         for start in range(0, len(self.strata), _CHUNK):
             own = self.strata[some := slice(start, start + _CHUNK)]
-            deviations = (self.counts[some] @ scores - means[own]) * factors[own, None]
+            deviations = (self.counts[some] @ scores + unmerged[some] - means[own]) * factors[
+                own, None
+            ]
             total += deviations.T @ deviations
         return total
 
     def resample(self, rng: np.random.Generator) -> FloatArray:
-        """Give the factor on each unit's count, in a sample of Rao and Wu's bootstrap.
+        """Give the factor on each cluster's counts, in a sample of Rao and Wu's bootstrap.
 
         Drawing one cluster fewer than a stratum has makes the variance right however few it has.
         """
@@ -60,4 +74,4 @@ class Clusters:
         times = np.bincount(picked, (sizes / np.maximum(sizes - 1, 1))[strata], len(order))
         alone = sizes[self.strata] == 1
         times[alone] = 2 * rng.integers(2, size=alone.sum())
-        return times @ self.counts / np.maximum(self.counts.sum(axis=0), np.finfo(float).tiny)
+        return times

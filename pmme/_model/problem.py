@@ -83,7 +83,7 @@ def build_problem(
     design = build_design(spec, data.measurement, scales, grid, splines)
 
     def problem(data: Observations, units: Units) -> Problem:
-        units = units.sampled_as(data.survey)
+        units = units.sampled_as(data, scales)
         return Problem(spec, data, scales, prior, design, units).with_units(units)
 
     if binned:
@@ -91,9 +91,7 @@ def build_problem(
     if data.measurement.assigned and not spec.family:
         return problem(data, assigned_units(data, scales, grid))
     found = None
-    # Merging would hide how a cluster's covariates go together, on which its scores depend.
-    clustered = {"clusters", "subject"} & set(data.designed)
-    if pilot and data.size > MANY_ROWS and scales.covariates(sketch) and not clustered:
+    if pilot and data.size > MANY_ROWS and scales.covariates(sketch):
         few = data.sketch(_PILOT_ROWS)
         found = pilot(problem(few, group_units(few, scales, grid, continuous)))
     return problem(data, group_units(data, scales, grid, continuous, found))

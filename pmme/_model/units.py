@@ -7,11 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from pmme._inputs.survey import Survey
+from pmme._inputs.observations import Observations
 from pmme._model.clusters import Clusters
 from pmme._model.design import Batch
+from pmme._model.likelihood import TINY
 from pmme._model.measurement.base import Kernel, Measurement
+from pmme._model.scales import Scales
+from pmme._model.tilts import TILTS
 from pmme._splines.grid import Grid
+from pmme._splines.prior import Prior
 from pmme._types import FloatArray, IntArray
 
 #: Small enough for a batch's tables to stay in the processor's cache.
@@ -42,22 +46,47 @@ class Units:
     levels: dict[str, FloatArray] = field(default_factory=dict)
     clusters: Clusters | None = None
 
-    def sampled_as(self, survey: Survey | None) -> "Units":
-        assert self.shares is not None
-        return replace(self, clusters=Clusters.of(survey, self.shares()) if survey else None)
+    def sampled_as(self, data: Observations, scales: Scales) -> "Units":
+        if data.survey is None or self.shares is None:
+            return self
+        shares, gaps = self.shares(), {}
+        merged = len(self.counts) < data.size and data.covariates is not None
+        if merged and {"clusters", "subject"} & set(data.designed):
+            rows = scales.covariates(data)
+            for name in rows.keys() & {*TILTS, "effects"}:
+                own = slice(scales.width if name == "effects" else None)
+                gaps[name] = rows[name][:, own] - shares @ self.covariates[name][:, own]
+        return replace(self, clusters=Clusters.of(data.survey, shares, gaps))
 
-    def meat(self, scores: FloatArray) -> FloatArray:
+    def unmerged(self, scores: FloatArray, prior: Prior, response: FloatArray) -> Any:
+        """Give what merging took from each cluster's total of `scores @ response`, or else 0.
+
+        A unit's score for a term is one number times its covariates. The rows that it stands for
+        share that number, and a cluster's rows may share their covariates too.
+        """
+        if self.clusters is None or not self.clusters.gaps:
+            return 0.0
+        totals = np.zeros((len(self.clusters.strata), scores.shape[1]))
+        for name in self.clusters.gaps.keys() & prior.terms.keys():
+            gaps, start = self.clusters.gaps[name], prior.terms[name].start
+            own, z = slice(start, start + len(gaps)), self.covariates[name][:, : len(gaps)]
+            factor = (scores[:, own] * z).sum(axis=1) / ((z * z).sum(axis=1) + TINY)
+            totals[:, own] = np.column_stack([gap @ factor for gap in gaps])
+        return totals @ response
+
+    def meat(self, scores: FloatArray, unmerged: Any = 0.0) -> FloatArray:
         """Give the covariance of the total of the units' scores, over samples of rows."""
-        return (
-            self.clusters.covariance(scores) if self.clusters else scores.T * self.counts @ scores
-        )
-
-    def resample(self, rng: np.random.Generator) -> FloatArray:
-        """Give the counts of a bootstrap sample."""
         if self.clusters:
-            return self.counts * self.clusters.resample(rng)
-        total = self.counts.sum()
-        return rng.multinomial(round(total), self.counts / total).astype(float)
+            return self.clusters.covariance(scores, unmerged)
+        return scores.T * self.counts @ scores
+
+    def resample(self, rng: np.random.Generator) -> tuple[FloatArray, Any]:
+        """Give the counts of a bootstrap sample, and the factor on any clusters' counts."""
+        if self.clusters is None:
+            total = self.counts.sum()
+            return rng.multinomial(round(total), self.counts / total).astype(float), None
+        times, counts = self.clusters.resample(rng), self.clusters.counts
+        return self.counts * (times @ counts) / (counts.sum(axis=0) + TINY), times
 
     @cached_property
     def kernel(self) -> Kernel:

@@ -105,7 +105,7 @@ def _error_of_total(values: FloatArray, data: Observations) -> float:
     if data.survey is None:
         return float(values.std(ddof=1) * np.sqrt(len(values)))
     centred = values - np.average(values, weights=data.counts)
-    clusters = Clusters.of(data.survey, indicator(np.arange(data.size)))
+    clusters = Clusters.of(data.survey, indicator(np.arange(data.size)), {})
     return float(clusters.covariance(centred[:, None]).item() ** 0.5)
 
 

@@ -12,6 +12,8 @@ from pmme._types import FloatArray
 #: Fine enough that a percentile is placed far within its standard error.
 CELLS = 400
 EDGES, CENTRES = np.linspace(0, 1, CELLS + 1), cell_centres(CELLS)
+#: The probabilities to hold at once, so that they stay in the processor's cache.
+_ENTRIES = 100_000
 
 
 class Groups:
@@ -34,11 +36,11 @@ class Groups:
         covariates = tilt_columns(rows, scales.shapes, scales.width)
         self.shares, self._means = pool_covariates(covariates, record.split(record.point))
 
-    def splines(self, vector: FloatArray) -> FloatArray:
+    def splines(self, vectors: FloatArray) -> FloatArray:
         """Give the B-spline coefficients of each group's log density, up to a constant."""
-        parts = self._record.split(vector)
-        slopes = np.column_stack([self._means[name] @ parts[name] for name in self._shapes])
-        return parts["density"] + slopes @ np.array(list(self._shapes.values()))
+        parts = self._record.split(vectors)
+        slopes = np.stack([parts[name] @ self._means[name].T for name in self._shapes], axis=-1)
+        return parts["density"][..., None, :] + slopes @ np.array(list(self._shapes.values()))
 
 
 def masses(record: Record, vectors: FloatArray, z: FloatArray | None = None) -> FloatArray:
@@ -61,12 +63,13 @@ def masses(record: Record, vectors: FloatArray, z: FloatArray | None = None) -> 
         values = density.link(density.linear(density.columns(vectors), CENTRES)).T
         return values / values.sum(axis=1, keepdims=True)
     groups, design = Groups(record, z), record.basis("density").design(CENTRES).T
-    return np.array(
+    shares, size = sampled(groups.shares)[:, None], max(_ENTRIES // CELLS // len(groups.shares), 1)
+    return np.concatenate(
         [
-            shares @ special.softmax(groups.splines(vector) @ design, axis=1)
-            for shares, vector in zip(sampled(groups.shares), vectors, strict=True)
+            shares[some] @ special.softmax(groups.splines(vectors[some]) @ design, axis=-1)
+            for some in (slice(k, k + size) for k in range(0, len(vectors), size))
         ]
-    )
+    )[:, 0]
 
 
 def central_mass(record: Record) -> FloatArray:
