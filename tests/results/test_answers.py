@@ -234,3 +234,11 @@ def test_bad_questions_are_named(regression, regression_fit, counts):
     ]:
         with pytest.raises(ValueError, match=message):
             ask()
+
+
+def test_a_line_is_straight_on_uneven_cells():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 0.6, 2000)
+    w, y = x * rng.lognormal(-0.043, 0.294, 2000), rng.normal(x, 0.3)
+    fit = pmme.RegressionModel(w, y, error=pmme.LogNormal(0.3)).fit()
+    assert fit.test().p_value["straight line"] > 0.01
