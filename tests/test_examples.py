@@ -42,6 +42,22 @@ def test_the_readme_runs(run_reduced):
     assert count_figures(run_reduced(map(nbformat.v4.new_code_cell, blocks))) >= 2
 
 
+def test_the_recipes_find_their_truths():
+    page = (ROOT / "docs/recipes.md").read_text()
+    setup, *recipes = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    truths = [
+        (lambda fit: fit.share(upper=15), stats.gamma.cdf(15, 6, scale=[3.5, 2.5]).mean()),
+        (lambda fit: fit.contrast(150, 120, "link"), 0.6),
+        (lambda fit: fit.contrast(2, 0.7, "link"), np.log(2 / 0.7)),
+        (lambda fit: fit.slope(), 1.2),
+        (lambda fit: fit.contrast(32, 24), 0.96),
+    ]
+    for recipe, (ask, truth) in zip(recipes, truths, strict=True):
+        exec(setup + recipe, names := {})
+        answer = ask(names["fit"]).iloc[0]
+        assert abs(answer.estimate - truth) < 3 * answer.se < truth
+
+
 def test_links_in_the_manual_lead_to_files():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
