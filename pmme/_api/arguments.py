@@ -4,15 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pmme._inputs.observations import MIN_ROWS, Observations
+from pmme._inputs.observations import Observations
 from pmme._messages import check_choice, is_number, name_rows, warn
 from pmme._model.measurement.laws import Normal
 from pmme._model.outcome import FAMILIES, Family, FlexibleGaussian
 from pmme._splines.grid import Support, cell_centres
 from pmme._types import FloatArray
-
-#: The baseline hazard is a cubic in log time, or more.
-_LEAST_TIMES = 4
 
 
 def check_smoothing(smoothing: Any) -> float | None:
@@ -42,57 +39,6 @@ def resolve_response(family: Any, noise: Any) -> tuple[Family, float | None]:
     return chosen, sd and float(sd)
 
 
-def check_beside_y(family: Family, given: dict[str, Any]) -> None:
-    """`given` has the arguments that go with a response."""
-    if family.timed and given["event"] is None:
-        raise ValueError(
-            '`family="survival"` needs `event`: true where `y` is the time of an event, and false '
-            "where it is censored."
-        )
-    for name, wanted in ("event", "survival"), ("y_error", "gaussian"):
-        if given[name] is not None and family.name != wanted:
-            raise ValueError(
-                f'`{name}` cannot be combined with `family="{family.name}"`. Leave it out, or give '
-                f'`family="{wanted}"`.'
-            )
-    if given["error_correlation"] is not None and given["y_error"] is None:
-        raise ValueError("`error_correlation` needs `y_error`, the sd of the error in `y`.")
-
-
-def check_pairings(data: Observations) -> None:
-    """Refuse what the error's law cannot go with."""
-    law = data.measurement
-    if law.assigned and data.coding and data.y is None:
-        raise ValueError(
-            "A density's `covariates` cannot be combined with `Berkson`, which gives the law of X "
-            "from `w` alone. Leave them out, or fit each group on its own."
-        )
-    if "error_correlation" not in data.known:
-        return
-    obstacles = {
-        "`exact`": law.exact is not None,
-        "`limits`": getattr(law, "censored", None) is not None,
-        f"a {law.name} error": law.name != "normal",
-        "an error sd that depends on x": law.sd_follows_x,
-    }
-    if obstacle := next((name for name, present in obstacles.items() if present), None):
-        raise ValueError(
-            f"`error_correlation` cannot be combined with {obstacle}: it describes two errors "
-            "that are jointly normal. Give `error=pmme.Normal(...)`, or leave it out."
-        )
-
-
-def _check_events(data: Observations) -> None:
-    assert data.y is not None
-    times = data.y[data.known["event"] == 1]
-    if len(times) < MIN_ROWS or len(np.unique(times)) < _LEAST_TIMES:
-        raise ValueError(
-            f"`event` marks {len(times)} event(s) at {len(np.unique(times))} distinct time(s), and "
-            f"a hazard needs {MIN_ROWS} at {_LEAST_TIMES}. Check that it is true for an event. For "
-            'one or two fixed periods, use `family="bernoulli"`.'
-        )
-
-
 def check_response(data: Observations, family: Family) -> None:
     def inspect(chunk: Observations) -> tuple[Any, FloatArray, FloatArray]:
         assert chunk.y is not None
@@ -109,8 +55,6 @@ def check_response(data: Observations, family: Family) -> None:
         )
     if ends.min(axis=0).sum() == 0:
         raise ValueError(f"`y` is constant at {ends[:, 0].min():g}, so there is no curve to fit.")
-    if family.timed:
-        _check_events(data)
     if not (family.binary or family.timed):
         _warn_if_response_is_odd(data, family)
 

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import pymc as pm
 
-from pmme._api import arguments, verdicts
+from pmme._api import arguments, designs, verdicts
 from pmme._api.kernels import solve_kernel
 from pmme._api.sensitivity import label_errors, with_error
 from pmme._api.splines import Splines
@@ -52,7 +52,7 @@ class _Model(Generic[FitType]):
         noise_sd: float | None = None,
     ) -> None:
         degree, smoothing = check_degree(degree), arguments.check_smoothing(smoothing)
-        arguments.check_pairings(data)
+        designs.check_pairings(data)
         self._given = check_ends(support), copy.deepcopy(knots)
         self._data, found = settle_support(data, support)
         verdicts.warn_if_piled(self._data)
@@ -372,11 +372,12 @@ class RegressionModel(_Model[RegressionFit]):
         columns |= {"weights": weights, "clusters": clusters, "strata": strata, "subject": subject}
         columns |= {"event": event, "offset": offset, "y_error": y_error}
         columns |= {"error_correlation": error_correlation}
-        arguments.check_beside_y(law, columns)
+        designs.check_beside_y(law, columns)
         observations = read_data(
             columns, resolve_error(error), data, check_ends(support), law.binary
         )
         arguments.check_response(observations, law)
+        designs.check_known(observations, law)
         super().__init__(observations, support, knots, degree, smoothing, priors, law, noise_sd)
 
     def fit(

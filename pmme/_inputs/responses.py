@@ -25,14 +25,17 @@ _RANGES = {
 }
 
 
-def read_known(sources: dict[str, Any], reader: Reader) -> dict[str, FloatArray]:
-    """Read those of `offset`, `y_error`, `error_correlation` and `event` that are given."""
-    known = {}
+def read_known(sources: dict[str, Any], reader: Reader) -> tuple[dict[str, FloatArray], str | None]:
+    """Read those of `offset`, `y_error`, `error_correlation` and `event` that are given.
+
+    Give the label of an event too, if `event` has labels.
+    """
+    known, label = {}, None
     for name, source in sources.items():
         if source is None:
             continue
         if name == "event":
-            column = read_response(reader.column(name, source), reader, True, name)[0]
+            column, label = read_response(reader.column(name, source), reader, True, name)
             values = reader.numbers(name, column)
         else:
             values = reader.values(name, source)
@@ -45,7 +48,7 @@ def read_known(sources: dict[str, Any], reader: Reader) -> dict[str, FloatArray]
                 f"example {values[bad][0]:g}). Recode it, with NaN where it is missing."
             )
         known[name] = values
-    return known
+    return known, label
 
 
 def read_response(

@@ -64,7 +64,7 @@ def read_observations(
     design |= {
         n: read_labels(n, source, reader) for n, source in labels.items() if source is not None
     }
-    known = read_known(beside_y, reader)
+    known, status = read_known(beside_y, reader)
     extras = (columns or {}) | ({} if exact is None else {"exact": exact})
     source = _read_readings(w_columns, extras, limits, reader, ends)
     w_name = _join(source.names) if w_columns[0].name else "W"
@@ -123,7 +123,7 @@ def read_observations(
         covariates=matrix,
         coding=coding,
         missing=int(missing.sum()),
-        y_event=event,
+        y_event=event or status,
         law=law,
         source=source if source.names[1:] else None,
         survey=survey,

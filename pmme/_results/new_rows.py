@@ -56,7 +56,7 @@ def read_new(
     response = None if y is None else _response(record, given["y"], reader)
     z = _covariates(record, given["z"], data, reader) if coding else None
 
-    known = read_known({"offset": given["offset"]}, reader)
+    known, _ = read_known({"offset": given["offset"]}, reader)
     others = [v for v in (response, z, *sizes.values(), *known.values()) if v is not None]
     usable = ~np.isnan(values).all(axis=1)
     usable &= ~np.isnan(np.column_stack([np.zeros(len(values)), *others])).any(axis=1)

@@ -63,7 +63,8 @@ def summarise(answers: Answers, curve: Curve, prob: float) -> Table:
         ("intervals", _row(prob, note=record.uncertainty)),
     ]
     if data.y_event is not None:
-        rows.append(("event", _row(note=f"{data.y_name} is {data.y_event!r}")))
+        name = "`event`" if "event" in data.known else data.y_name
+        rows.append(("event", _row(note=f"{name} is {data.y_event!r}")))
     if isinstance(curve, DensityCurve):
         (mean, variance), (means, variances) = map(
             curve.moments, (curve.point, curve.columns(draws))

@@ -227,3 +227,15 @@ def test_pairings_that_make_no_sense_are_refused():
             ask()
     with pytest.warns(pmme.DataWarning, match="beyond the longest"):
         fit.survival(5, 0)
+
+
+def test_likely_slips_get_a_warning():
+    rng = np.random.default_rng(0)
+    w, years = rng.normal(size=500), rng.uniform(0.5, 10, 500)
+    with pytest.warns(pmme.DataWarning, match="give its log"):
+        pmme.RegressionModel(w, rng.poisson(years / 5), error=0.3, family="poisson", offset=years)
+    with pytest.warns(pmme.DataWarning, match=r"only 0.5.* times `y_error`"):
+        pmme.RegressionModel(w, rng.normal(w, 0.53), error=0.3, y_error=1)
+    table = cohort(200)
+    fit = survival(table, event=pd.Categorical(np.where(table.d, "dead", "alive"))).fit()
+    assert fit.summary().note["event"] == "`event` is 'dead'"
