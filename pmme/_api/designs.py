@@ -34,7 +34,17 @@ def check_beside_y(family: Family, given: dict[str, Any]) -> None:
         raise ValueError("`error_correlation` needs `y_error`, the sd of the error in `y`.")
 
 
-def check_pairings(data: Observations) -> None:
+def check_design(data: Observations, family: Family | None) -> None:
+    _check_pairings(data)
+    if family and family.timed:
+        _check_events(data)
+    elif family and "offset" in data.known and family.discrete and not family.binary:
+        _warn_if_not_a_log(data.known["offset"], data.observed["y"])
+    if "y_error" in data.known:
+        _warn_if_y_error_is_too_large(data.sketch())
+
+
+def _check_pairings(data: Observations) -> None:
     """Refuse what the error's law cannot go with."""
     law = data.measurement
     if law.assigned and data.coding and data.y is None:
@@ -55,16 +65,6 @@ def check_pairings(data: Observations) -> None:
             f"`error_correlation` cannot be combined with {obstacle}: it describes two errors "
             "that are jointly normal. Give `error=pmme.Normal(...)`, or leave it out."
         )
-
-
-def check_known(data: Observations, family: Family) -> None:
-    """Check the columns beside the response against it."""
-    if family.timed:
-        _check_events(data)
-    elif "offset" in data.known and family.discrete and not family.binary:
-        _warn_if_not_a_log(data.known["offset"], data.observed["y"])
-    if "y_error" in data.known:
-        _warn_if_y_error_is_too_large(data.sketch())
 
 
 def _warn_if_not_a_log(offset: FloatArray, y: FloatArray) -> None:

@@ -52,7 +52,7 @@ class _Model(Generic[FitType]):
         noise_sd: float | None = None,
     ) -> None:
         degree, smoothing = check_degree(degree), arguments.check_smoothing(smoothing)
-        designs.check_pairings(data)
+        designs.check_design(data, family)
         self._given = check_ends(support), copy.deepcopy(knots)
         self._data, found = settle_support(data, support)
         verdicts.warn_if_piled(self._data)
@@ -377,7 +377,6 @@ class RegressionModel(_Model[RegressionFit]):
             columns, resolve_error(error), data, check_ends(support), law.binary
         )
         arguments.check_response(observations, law)
-        designs.check_known(observations, law)
         super().__init__(observations, support, knots, degree, smoothing, priors, law, noise_sd)
 
     def fit(

@@ -1,1 +1,1 @@
-"""Check the user's data, resolve error laws and replicates, rescale, and bin."""
+"""Turn the user's tables into clean arrays."""

@@ -45,7 +45,7 @@ class Subjects:
     def widen(self, long: Readings, law: Any) -> Readings:
         """Give each row all its subject's readings, side by side in the order of the table."""
         sizes = {name: long.columns[name] for name in law._columns()}
-        present = ~np.isnan(long.values).all(axis=1)
+        present = np.asarray(~np.isnan(long.values).all(axis=1))
         kept = self._separate_readings(long.values, present, law._reads_counts)
         place = pd.Series(self.codes[kept]).groupby(self.codes[kept]).cumcount().to_numpy()
         visits = place.max(initial=0) + 1

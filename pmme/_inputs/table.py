@@ -141,7 +141,7 @@ def _find_gaps(
     others: dict[str, FloatArray],
 ) -> dict[str, BoolArray]:
     """Mark the rows where each argument is missing."""
-    gaps = {"`w`": np.isnan(readings.values).all(axis=1)}
+    gaps = {"`w`": np.asarray(np.isnan(readings.values).all(axis=1))}
     if response is not None:
         gaps["`y`"] = np.isnan(response)
     gaps |= {f"the error `{name}`": np.isnan(readings.columns[name]) for name in sizes}

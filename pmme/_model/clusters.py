@@ -74,4 +74,4 @@ class Clusters:
         times = np.bincount(picked, (sizes / np.maximum(sizes - 1, 1))[strata], len(order))
         alone = sizes[self.strata] == 1
         times[alone] = 2 * rng.integers(2, size=alone.sum())
-        return times
+        return times.astype(float)

@@ -1,4 +1,4 @@
-"""The log-spline density."""
+"""Sums of exponentials that do not overflow."""
 
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad

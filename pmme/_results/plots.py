@@ -166,7 +166,7 @@ def plot_curves(
         seen += [middle, np.clip(np.interp(inside, grid, limits[:, 1]), None, middle.max() + reach)]
         seen += [np.clip(np.interp(inside, grid, limits[:, 0]), middle.min() - reach, None)]
     if fresh:
-        low, high = np.concatenate(seen).min(), np.concatenate(seen).max()
+        low, high = float(np.concatenate(seen).min()), float(np.concatenate(seen).max())
         margin = 0.06 * (high - low)
         ax.set_ylim(low - margin if regression else 0, high + margin)
         if first.scales.baseline:
