@@ -8,19 +8,31 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from scipy import interpolate, special
 
 from pmme._types import FloatArray, IntArray
 
-COPY, INCREASE, ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SIGMOID, GREATER = range(11)
+COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, ERF, GREATER, MAXIMUM = range(11)
+#: These change their result: by the operands' product, to the first if that is larger, and to the
+#: second where the first is true.
+INCREASE, RAISE, REPLACE = range(11, 14)
 #: The longest row. The first two rows of the memory hold operands that are one repeated number.
 ROW = 512
 RESERVED = 2 * ROW
+
+#: Cubic pieces are within 1e-12 of erf, in a fifth of SciPy's time. From 6 on, it rounds to 1.
+_ERF_END, _ERF_STEP = 6.0, 1 / 512
+_KNOTS = np.arange(0, _ERF_END + 2 * _ERF_STEP, _ERF_STEP)
+_ERF = interpolate.CubicHermiteSpline(
+    _KNOTS, special.erf(_KNOTS), 2 / np.sqrt(np.pi) * np.exp(-(_KNOTS**2))
+).c.T.copy()
 
 
 def _interpret(memory: FloatArray, code: IntArray) -> None:
     """Each line has an operation, a length, then a start and a step (0 or 1) for each of the
     result and two operands. Unsigned indices spare the check for negative ones, so loops vectorise.
     """
+    repeats = np.uint64(0)
     for line in range(len(code)):
         operation, length = code[line, 0], np.uint64(code[line, 1])
         out, a, b = np.uint64(code[line, 2]), np.uint64(code[line, 4]), np.uint64(code[line, 6])
@@ -30,8 +42,10 @@ def _interpret(memory: FloatArray, code: IntArray) -> None:
                 memory[a + k] = value
         if code[line, 7] == 0:
             value, b = memory[b], np.uint64(ROW)
-            for k in range(length):
-                memory[b + k] = value
+            if repeats < length or memory[b] != value:
+                repeats = length
+                for k in range(length):
+                    memory[b + k] = value
 
         if operation == MULTIPLY:
             for k in range(length):
@@ -42,11 +56,11 @@ def _interpret(memory: FloatArray, code: IntArray) -> None:
         elif operation == INCREASE and code[line, 3] == 0:
             total = 0.0
             for k in range(length):
-                total += memory[a + k]
+                total += memory[a + k] * memory[b + k]
             memory[out] += total
         elif operation == INCREASE:
             for k in range(length):
-                memory[out + k] += memory[a + k]
+                memory[out + k] += memory[a + k] * memory[b + k]
         elif operation == SUBTRACT:
             for k in range(length):
                 memory[out + k] = memory[a + k] - memory[b + k]
@@ -68,9 +82,26 @@ def _interpret(memory: FloatArray, code: IntArray) -> None:
         elif operation == EXP:
             for k in range(length):
                 memory[out + k] = np.exp(memory[a + k])
+        elif operation == MAXIMUM:
+            for k in range(length):
+                first, second = memory[a + k], memory[b + k]
+                memory[out + k] = second if second > first else first
+        elif operation == RAISE:
+            top = memory[out]
+            for k in range(length):
+                top = memory[a + k] if memory[a + k] > top else top
+            memory[out] = top
+        elif operation == REPLACE:
+            for k in range(length):
+                if memory[a + k]:
+                    memory[out + k] = memory[b + k]
         else:
             for k in range(length):
-                memory[out + k] = 1 / (1 + np.exp(-memory[a + k]))
+                value = memory[a + k]
+                piece = np.uint64((abs(value) if abs(value) < _ERF_END else _ERF_END) / _ERF_STEP)
+                t = (_ERF_END if abs(value) > _ERF_END else abs(value)) - piece * _ERF_STEP
+                size = ((_ERF[piece, 0] * t + _ERF[piece, 1]) * t + _ERF[piece, 2]) * t
+                memory[out + k] = np.copysign(size + _ERF[piece, 3], value)
 
 
 @functools.cache
@@ -80,7 +111,15 @@ def interpreter() -> Callable[[FloatArray, IntArray], None]:
 
     # Reordering a sum lets it vectorise. Infinities and NaN keep their meaning.
     signature = "void(float64[::1], int64[:, ::1])"
-    return numba.njit(signature, nogil=True, error_model="numpy", fastmath={"reassoc"})(_interpret)
+    return numba.njit(signature, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(
+        _interpret
+    )
+
+
+def in_rows(addresses: IntArray) -> bool:
+    """Tell whether each row is in one piece, or is one repeated number."""
+    steps = np.diff(np.atleast_1d(addresses.squeeze()))
+    return bool((steps == 1).all() or not steps.any())
 
 
 def lines(operation: int, *addresses: IntArray) -> IntArray:

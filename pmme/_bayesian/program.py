@@ -1,5 +1,6 @@
 """Steps on blocks of one flat memory: lines for the interpreter, and NumPy calls between them."""
 
+import array
 import functools
 import math
 from collections import defaultdict
@@ -13,6 +14,8 @@ from pmme._types import FloatArray, IntArray
 
 #: The columns of the interpreter's code that hold addresses.
 _ADDRESSES = [2, 4, 6]
+#: From this many numbers up, NumPy's vector code repays a call to it.
+FEW = 300
 
 
 class View(NamedTuple):
@@ -39,7 +42,8 @@ class Program:
     """Arrays are known by the address of each element, so indexing and reshaping cost nothing."""
 
     def __init__(self) -> None:
-        self._starts = [0, machine.RESERVED]
+        # NumPy searches this without copying it, as it would a list.
+        self._starts = array.array("q", [0, machine.RESERVED])
         self._constants: dict[int, FloatArray] = {}
         self._steps: list[IntArray | Call] = []
 
@@ -54,6 +58,30 @@ class Program:
 
     def emit(self, operation: int, *addresses: IntArray) -> None:
         self._steps.append(machine.lines(operation, *addresses))
+
+    def gathered(self, addresses: IntArray) -> IntArray:
+        """Copy scattered numbers into one piece."""
+        low, high = addresses.min(), addresses.max()
+        if addresses.size < FEW or self._block(low) != self._block(high):
+            return self.compute(machine.COPY, addresses)
+        index = addresses - low
+
+        def take(source: FloatArray, result: FloatArray) -> None:
+            source.take(index, out=result, mode="clip")
+
+        return self.call(take, [np.arange(low, high + 1)], [addresses.shape])[0]
+
+    def increase(self, total: IntArray, *factors: IntArray) -> None:
+        """Add the product of one or two factors to `total`, whose addresses may repeat."""
+        if total.ndim == len(factors) == 1 and total.size >= FEW and not machine.in_rows(total):
+            index, added = total - total.min(), np.broadcast_to(factors[0], total.shape)
+
+            def scatter(source: FloatArray, result: FloatArray) -> None:
+                result[:] = np.bincount(index, source)
+
+            total = np.arange(total.min(), total.max() + 1)
+            factors = tuple(self.call(scatter, [added], [total.shape]))
+        self.emit(machine.INCREASE, total, *(*factors, self.store(1.0))[:2])
 
     def compute(self, operation: int, *operands: IntArray) -> IntArray:
         result = self.allocate(np.broadcast_shapes(*(a.shape for a in operands)))
@@ -73,7 +101,7 @@ class Program:
             flat = addresses.ravel(order)
             if (np.diff(flat) == 1).all() and self._block(flat[0]) == self._block(flat[-1]):
                 return View(int(flat[0]), addresses.shape, order)
-        return self.view(self.compute(machine.COPY, addresses))
+        return self.view(self.gathered(addresses))
 
     def _block(self, addresses: Any) -> Any:
         return np.searchsorted(self._starts, addresses, side="right") - 1
@@ -87,7 +115,10 @@ class Program:
         return set(np.unique(blocks[:, 0]).tolist()), set(np.unique(blocks).tolist())
 
     def finish(self, given: IntArray, results: list[IntArray]) -> Callable[[], Callable[..., Any]]:
-        """Give a maker of functions from `given` to `results`. Each has a memory of its own."""
+        """Give a maker of functions from `given` to `results`. Each has a memory of its own.
+
+        A function that is given fewer values takes them for the first, and keeps the rest.
+        """
         ends = [self.view(addresses) for addresses in (given, *results)]
         fixed = {0, *self._block([view.start for view in ends]).tolist()}
         needed, kept = set(fixed), []
@@ -145,7 +176,7 @@ def _bind(plan: list[Any], initial: FloatArray, ends: list[View]) -> Callable[..
     ]
 
     def run(values: FloatArray) -> list[FloatArray]:
-        given[...] = values
+        given[: len(values)] = values
         with np.errstate(all="ignore"):
             for call in calls:
                 call()

@@ -17,26 +17,32 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, Join, MakeVector, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import Dot, Max, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
 from pmme._bayesian import machine
-from pmme._bayesian.program import Program
+from pmme._bayesian.program import FEW, Program
 from pmme._numerics.evaluate import implement
 from pmme._types import FloatArray, IntArray, Tensor
 
-_ARITHMETIC = {
+_COMBINING = {
     "Add": machine.ADD,
     "Sub": machine.SUBTRACT,
     "Mul": machine.MULTIPLY,
     "TrueDiv": machine.DIVIDE,
+    "Maximum": machine.MAXIMUM,
+}
+_FUNCTIONS = {
+    "Exp": machine.EXP,
+    "Log": machine.LOG,
     "Sqrt": machine.SQRT,
+    "Erf": machine.ERF,
     "GT": machine.GREATER,
 }
-#: NumPy has vector forms of these, which repay a call to it from `_FEW` numbers up.
-_FUNCTIONS = {"Exp": machine.EXP, "Log": machine.LOG, "Sigmoid": machine.SIGMOID}
-_FEW = 300
+_VECTORISED = {"Exp": np.exp, "Log": np.log}
+#: A matrix with more entries is left to BLAS, even to multiply a vector.
+_SMALL_PRODUCT = 20_000
 #: The second operand that leaves the first as it is.
 _NEUTRAL = {machine.ADD: 0, machine.SUBTRACT: 0, machine.MULTIPLY: 1, machine.DIVIDE: 1}
 
@@ -48,6 +54,8 @@ class _Value:
     example: Any
     varies: bool = False
     addresses: Any = None
+    #: The two arrays of addresses that it is the product of. Its sum can then skip the product.
+    factors: tuple[IntArray, ...] = ()
 
     def equals(self, number: float | None) -> bool:
         return not self.varies and bool(np.all(self.example == number))
@@ -98,6 +106,12 @@ class _Translator(Program):
             value.addresses = self.store(value.example)
         return np.asarray(value.addresses)
 
+    def in_rows(self, value: _Value) -> IntArray:
+        """Locate it for arithmetic, which is slow on scattered numbers."""
+        if not machine.in_rows(self.locate(value)):
+            value.addresses = self.gathered(self.locate(value))
+        return self.locate(value)
+
     def apply(self, node: Apply, inputs: list[_Value]) -> list[_Value]:
         op, function = getattr(node.op, "core_op", node.op), implement(node)
         if isinstance(op, TypeCastingOp | SpecifyShape):
@@ -109,6 +123,8 @@ class _Translator(Program):
             return [_Value(example) for example in examples]
         shapes = [np.shape(example) for example in examples]
         found = self._rearrange(node, inputs, shapes[0])
+        if _scalar_name(op) == "Mul" and node.outputs[0].dtype == "float64":
+            return [self._product(examples[0], inputs)]
         if found is None and (one := self._calculate(node, inputs, shapes[0])) is not None:
             found = [one]
         if found is None:
@@ -136,43 +152,96 @@ class _Translator(Program):
         return [self.locate(first)[rest[0]]] if _by_rows(op, rest) else None
 
     def _calculate(self, node: Apply, inputs: list[_Value], shape: Any) -> IntArray | None:
-        op, name = node.op, _scalar_name(node.op)
+        op, name, first = node.op, _scalar_name(node.op), inputs[0]
+        if node.outputs[0].dtype not in ("float64", "bool"):
+            return None
         if isinstance(op, Sum):
-            return self._sum(self.locate(inputs[0]), op.axis)
-        if isinstance(op, Dot) and min(inputs[0].example.shape[0], *shape[-1:]) == 1:
+            return self._sum(first.factors or (self.locate(first),), op.axis)
+        if isinstance(op, Max) and op.axis == (first.example.ndim - 1,):
+            top = self.compute(machine.COPY, (rows := self.in_rows(first))[..., :1])
+            self.emit(machine.RAISE, top, rows)
+            return top[..., 0]
+        if isinstance(op, Dot) and min(first.example.shape[0], *shape[-1:]) == 1:
             left, right = map(self.locate, inputs)
-            if left.ndim == right.ndim == 2 and left.size * right.shape[1] < 20 * _FEW:
-                return self._sum(self.compute(machine.MULTIPLY, left[:, None], right.T), (2,))
+            if left.ndim == right.ndim == 2 and left.size * right.shape[1] < _SMALL_PRODUCT:
+                if machine.in_rows(left) and machine.in_rows(right.T):
+                    return self._sum((left[:, None], right.T), (2,))
+                # A transposed matrix is in rows the other way.
+                return self._sum((left.T[:, :, None], right[:, None]), (0,))
         if hasattr(op, "set_instead_of_inc"):
             return self._increase(op, *inputs)
-        if name == "Neg":
-            name, inputs = "Mul", [*inputs, _Value(-1.0)]
-        elif name == "Sqr" or (name == "Pow" and inputs[1].equals(2)):
-            name, inputs = "Mul", inputs[:1] * 2
-        elif name == "Pow" and inputs[1].equals(1):
-            name, inputs = "Mul", inputs[:1]
-        operation = _ARITHMETIC.get(name, _FUNCTIONS.get(name) if np.prod(shape) < _FEW else None)
-        if operation is None or node.outputs[0].dtype not in ("float64", "bool"):
-            return None
-        either_way = name in ("Add", "Mul")
+        if name in _COMBINING:
+            return np.broadcast_to(self._combine(_COMBINING[name], inputs)[0], shape)
+        if name == "Pow" and not inputs[1].varies and np.size(inputs[1].example) == 1:
+            return self._power(self.in_rows(first), inputs[1].example.item())
+        return self._function(name, *map(self.in_rows, inputs)) if name else None
+
+    def _product(self, example: Any, inputs: list[_Value]) -> _Value:
+        addresses, last = self._combine(machine.MULTIPLY, inputs)
+        whole, *factors = (np.broadcast_to(a, np.shape(example)) for a in (addresses, *last))
+        return _Value(example, True, whole, tuple(factors))
+
+    def _combine(self, operation: int, inputs: list[_Value]) -> tuple[IntArray, Any]:
+        """Give the result, and the operands of its last step if there is one."""
+        either_way = operation in (machine.ADD, machine.MULTIPLY)
         if either_way:
             # The small terms are combined first, so that a table is passed over once.
             inputs = sorted(inputs, key=lambda value: np.size(value.example))
         neutral = _NEUTRAL.get(operation)
         used = [v for k, v in enumerate(inputs) if not ((k or either_way) and v.equals(neutral))]
-        operands = map(self.locate, used)
-        if neutral is None:
-            return self.compute(operation, *operands)
-        result = functools.reduce(functools.partial(self.compute, operation), operands)
-        return np.broadcast_to(result, shape)
+        result, *rest = map(self.in_rows, used)
+        pair: Any = ()
+        for operand in rest:
+            # The interpreter is quicker to repeat its second operand.
+            pair = (operand, result) if either_way else (result, operand)
+            result = self.compute(operation, *pair)
+        return result, pair
 
-    def _sum(self, addresses: IntArray, axes: Any) -> IntArray:
-        axes = tuple(range(addresses.ndim) if axes is None else axes)
-        shape = tuple(1 if k in axes else n for k, n in enumerate(addresses.shape))
-        if shape == addresses.shape:
-            return addresses.squeeze(axes)
+    def _function(self, name: str, x: IntArray, *others: IntArray) -> IntArray | None:
+        compute, number = self.compute, self.store
+        if name in _VECTORISED and x.size >= FEW:
+            return self.call(_VECTORISED[name], [x], [x.shape])[0]
+        if name in _FUNCTIONS:
+            return compute(_FUNCTIONS[name], x, *others)
+        if name == "LT":
+            return compute(machine.GREATER, *others, x)
+        if name == "Sqr":
+            return compute(machine.MULTIPLY, x, x)
+        if name == "Switch":
+            chosen = compute(machine.COPY, np.broadcast_arrays(x, *others)[2])
+            self.emit(machine.REPLACE, chosen, x, others[0])
+            return chosen
+        if name not in ("Neg", "Sigmoid", "Softplus"):
+            return None
+        minus = compute(machine.MULTIPLY, x, number(-1.0))
+        if name == "Sigmoid":
+            odds = self._function("Exp", minus)
+            return compute(machine.DIVIDE, number(1.0), compute(machine.ADD, odds, number(1.0)))
+        if name == "Softplus":
+            below = compute(machine.MULTIPLY, compute(machine.MAXIMUM, x, minus), number(-1.0))
+            (rest,) = self.call(np.log1p, [self._function("Exp", below)], [x.shape])
+            return compute(machine.ADD, rest, compute(machine.MAXIMUM, x, number(0.0)))
+        return minus
+
+    def _power(self, x: IntArray, exponent: float) -> IntArray | None:
+        """Take whole numbers of quarters, by roots and products."""
+        if not (exponent and abs(exponent) <= 4 and 4 * exponent % 1 == 0):
+            return None
+        while exponent % 1:
+            x, exponent = self.compute(machine.SQRT, x), 2 * exponent
+        product = functools.partial(self.compute, machine.MULTIPLY)
+        power = functools.reduce(product, [x] * int(abs(exponent)))
+        return power if exponent > 0 else self.compute(machine.DIVIDE, self.store(1.0), power)
+
+    def _sum(self, factors: tuple[IntArray, ...], axes: Any) -> IntArray:
+        """Sum the product of one or two factors."""
+        whole = np.broadcast_shapes(*(factor.shape for factor in factors))
+        axes = tuple(range(len(whole)) if axes is None else axes)
+        shape = tuple(1 if k in axes else n for k, n in enumerate(whole))
+        if shape == whole and len(factors) == 1:
+            return factors[0].squeeze(axes)
         total = self.compute(machine.COPY, np.broadcast_to(self.store(0.0), shape))
-        self.emit(machine.INCREASE, total, addresses)
+        self.increase(total, *factors)
         return total.squeeze(axes)
 
     def _increase(self, op: Any, base: _Value, added: _Value, *indices: _Value) -> IntArray | None:
@@ -187,7 +256,7 @@ class _Translator(Program):
             indices_from_subtensor(rest, op.idx_list) if isinstance(op, IncSubtensor) else rest[0]
         )
         result = self.compute(machine.COPY, self.locate(base))
-        self.emit(machine.INCREASE, np.asarray(result[where]), self.locate(added))
+        self.increase(np.asarray(result[where]), self.locate(added))
         return result
 
     def _delegate(self, node: Apply, function: Any, inputs: list[_Value], shapes: Any) -> Any:
