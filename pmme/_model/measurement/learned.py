@@ -59,10 +59,12 @@ class LearnedLaw(Factor):
                 # Pairs of readings can hardly tell skew from a trend in the sd, so these priors
                 # matter. They lean to a symmetric core with few outliers, which may be one-sided.
                 "error_share": Parameter(-2.5, 2.0),
-                "error_tail": Parameter(-0.3, 1.0),
-                "error_skew": Parameter(0.0, 0.5),
-                "error_tail_skew": Parameter(0.0, 1.0),
-                "error_gap": Parameter(0.0, 0.25),
+                # The Laplace is the wider part. As a spike in the core it would make a second mode.
+                "error_tail": Parameter(0.2, 0.5),
+                "error_skew": Parameter(0.0, 0.2),
+                "error_tail_skew": Parameter(0.0, 1.5),
+                # A free gap is one more way to skew the law, and each way is a mode of its own.
+                "error_gap": Parameter(0.0, 0.05),
             }
         if self.biased:
             # These move a pilot line, by amounts that are vague beside its own error.
