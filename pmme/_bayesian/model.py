@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmme._bayesian.ceilings import Ceiling, find_ceilings
 from pmme._bayesian.whitening import StartedNormal, Whitening
 from pmme._frequentist.mode import Mode
 from pmme._messages import check_choice
@@ -104,7 +105,7 @@ def add_parameters(
         sd[kept] if replaced else sd,
         shape=len(kept),
         dims=f"{prefix}coefficient",
-        default_transform=_whitening(mode, kept, list(free_roughnesses(problem))),
+        default_transform=_whitening(problem, mode, kept),
     )
     for k, name in replaced.items():
         level = parameters[name].from_shown(register(shown[name]), y_scale)
@@ -140,11 +141,11 @@ def _as_tensors(part: Any) -> Any:
     return None if part is None else pt.as_tensor(part)
 
 
-def _whitening(mode: Mode, kept: IntArray, varying: list[str]) -> Whitening:
+def _whitening(problem: Problem, mode: Mode, kept: IntArray) -> Whitening:
     """Find the sampler's coordinates from the expansion of the log-likelihood at the mode.
 
-    The rough coefficients of each `varying` block are rotated until the data, like the prior, make
-    them independent. The other coefficients are standardised given those.
+    The rough coefficients of each block with a free roughness are rotated until the data, like the
+    prior, make them independent. The other coefficients are standardised given those.
     """
     prior = mode.prior
     information = make_positive(mode.expansion.information, prior.precision)
@@ -155,7 +156,7 @@ def _whitening(mode: Mode, kept: IntArray, varying: list[str]) -> Whitening:
     mixing, factor = np.zeros((size, size)), np.sqrt(precision)
     own_information, own_pull = np.zeros((2, size))
     others = np.ones(size, bool)
-    for name in varying:
+    for name in free_roughnesses(problem):
         block = prior.blocks[name]
         rough, profile = (
             np.searchsorted(kept, prior.rough_positions(name)),
@@ -172,4 +173,5 @@ def _whitening(mode: Mode, kept: IntArray, varying: list[str]) -> Whitening:
     offset[others] += root @ root.T @ pull[others]
     mixing[others] = -root @ root.T @ information[others] @ mixing
     mixing[np.ix_(others, others)] = root
-    return Whitening(offset, mixing, factor, own_information, own_pull)
+    ceilings = [Ceiling(row[kept], height) for row, height in find_ceilings(problem, mode)]
+    return Whitening(offset, mixing, factor, own_information, own_pull, ceilings)

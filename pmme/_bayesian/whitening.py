@@ -1,5 +1,6 @@
 """A change of variables that makes the posterior of the coefficients nearly standard normal."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pmme._bayesian.ceilings import Ceiling
+from pmme._bayesian.flow import Bend
 from pmme._types import FloatArray, Tensor
 
 
@@ -21,7 +24,8 @@ class Whitening(Transform):
     A u has the prior sd `sd * factor`, where `sd` is the vector's, and the log-likelihood
     `pull * u - information * u^2 / 2`. Its posterior is worked out for the current sd. So what the
     data pin down is in effect centred and the rest non-centred, and neither makes a funnel with the
-    roughness. The change is exact: a poor quadratic only slows the sampler.
+    roughness. The standardised vector is first bent, to slow down at each of the `ceilings`. The
+    change is exact: a poor quadratic only slows the sampler.
     """
 
     offset: FloatArray
@@ -29,6 +33,7 @@ class Whitening(Transform):
     factor: FloatArray
     information: FloatArray
     pull: FloatArray
+    ceilings: list[Ceiling]
 
     name = "whitened"
     ndim_supp = 1
@@ -36,16 +41,44 @@ class Whitening(Transform):
     def _root_precision(self, inputs: tuple[Tensor, ...]) -> Tensor:
         return pt.sqrt(self.information + 1 / pt.square(inputs[-1] * self.factor))
 
+    def _bends(self, root: Tensor) -> Iterator[tuple[Tensor, Bend]]:
+        """Give the direction in which each ceiling lies, and a bend with its corner there.
+
+        Beyond the corner, a unit step raises the capped quantity by less than 1.
+        """
+        for row, height in self.ceilings:
+            slopes = row @ self.mixing / root
+            sd = pt.sqrt(pt.square(slopes).sum())
+            room = height - row @ self.offset - (slopes * self.pull / root).sum()
+            yield slopes / sd, Bend(-sd / (2 + sd), room / sd, np.float64(1))
+
+    def _bent(self, value: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the value after every bend, and the log of their Jacobian."""
+        log_slope = 0.0
+        for direction, bend in self._bends(root):
+            height, slope = bend(along := (direction * value).sum())
+            # The bend is scaled to leave what is far below the ceiling as it is.
+            value += direction * ((height - bend.lean * bend.corner) / (1 - bend.lean) - along)
+            log_slope += pt.log(slope / (1 - bend.lean))
+        return value, log_slope
+
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root = self._root_precision(inputs)
-        return pt.dot(np.linalg.inv(self.mixing), value - self.offset) * root - self.pull / root
+        value = pt.dot(np.linalg.inv(self.mixing), value - self.offset) * root - self.pull / root
+        for direction, bend in reversed(list(self._bends(root))):
+            along = (direction * value).sum()
+            height = along * (1 - bend.lean) + bend.lean * bend.corner
+            value += direction * (bend.inverse(height) - along)
+        return value
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root = self._root_precision(inputs)
+        value, _ = self._bent(value, root)
         return self.offset + pt.dot(self.mixing, (value + self.pull / root) / root)
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return np.linalg.slogdet(self.mixing)[1] - pt.log(self._root_precision(inputs)).sum()
+        root = self._root_precision(inputs)
+        return np.linalg.slogdet(self.mixing)[1] - pt.log(root).sum() + self._bent(value, root)[1]
 
 
 class _StartedNormalRV(SymbolicRandomVariable):

@@ -11,6 +11,7 @@ from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
 from pmme._bayesian.blocks import LogSpline, bspline
+from pmme._bayesian.interpreted import Interpreted
 
 # Interpreting graphs spares the compilation. The sampling test covers the compiled back ends.
 PYTHON = Mode("py", "fast_compile")
@@ -164,7 +165,7 @@ def test_a_latent_covariate_model_recovers_the_truth():
     x = rng.beta(2, 4, 200)
     w, y = rng.normal(x, 0.12), rng.normal(4 * x, 0.2)
     points = np.array([0.1, 0.6])
-    with pm.Model():
+    with pm.Model() as model:
         shape = pm.Normal("shape", sigma=3, shape=4)
         # An unrestricted curve has minor modes that run the wrong way and can trap a chain.
         steps = pm.HalfNormal("steps", sigma=3, shape=4)
@@ -172,9 +173,9 @@ def test_a_latent_covariate_model_recovers_the_truth():
         latent = LogSpline("x", shape, support=(0, 1), shape=len(x))
         pm.Normal("w", latent, 0.12, observed=w)
         pm.Normal("y", bspline(latent, curve, support=(0, 1)), 0.2, observed=y)
-        posterior = pm.sample(
-            300, tune=300, chains=1, random_seed=0, nuts_sampler="nutpie", progressbar=False
-        ).posterior
+    lengths = {"draws": 300, "tune": 300, "chains": 1}
+    sampler = Interpreted(model, foreign=True)
+    posterior = sampler.sample(random_seed=0, progressbar=False, **lengths).posterior
 
     def heights(name, x):
         return BSpline(np.repeat([0.0, 1.0], 4), posterior[name].values[0].T, 3)(x)

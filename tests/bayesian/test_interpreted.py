@@ -15,6 +15,7 @@ from pmme._numerics.evaluate import link
 
 ROWS = np.array([2, 0, 2, -1])
 MATRIX = np.random.default_rng(0).normal(size=(700, 6))
+SCATTERED = np.random.default_rng(0).integers(900, size=700)
 
 
 @pytest.mark.parametrize(
@@ -26,6 +27,10 @@ MATRIX = np.random.default_rng(0).normal(size=(700, 6))
         lambda v: pt.dot(v.reshape((2, 3)).T, MATRIX.T[:2] * v[5]).cumsum(axis=1),
         lambda v: pt.switch(v > 0, pt.gammaln(v**2), -v) + pt.sort(v) + v[pt.argmax(v)],
         lambda v: pt.set_subtensor(v[1:3], v[0]) + pt.stack([v[2], v[2]]).sum(),
+        lambda v: pt.erf(MATRIX * v * 3) + pt.softplus(MATRIX * v * 300) / 300 + pt.softplus(v),
+        lambda v: (1 + v**4) ** -0.75 + (1 + v**2) ** 0.3 + v**3 + pt.switch(v < 0, v[0], 2 * v),
+        lambda v: pt.maximum(MATRIX * v, v[0]).max(axis=1) + pt.dot(MATRIX.T.copy().T, v),
+        lambda v: pt.log(1 + (MATRIX * v).ravel()[SCATTERED] ** 2) * pt.exp(MATRIX * v).T.sum(0),
     ],
 )
 def test_a_translation_and_its_gradient_hold_away_from_the_example(formula):
@@ -42,7 +47,7 @@ def test_a_translation_and_its_gradient_hold_away_from_the_example(formula):
 def test_nuts_finds_a_known_posterior():
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=[3, 5, 4])
-    options = {"random_seed": 0, "progressbar": False, "chains": 1, "draws": 3000}
+    options = {"random_seed": 0, "progressbar": False, "chains": 1, "draws": 3000, "tune": 400}
     draws = Interpreted(model).sample(**options).posterior["rate"]
     assert_allclose([draws.mean(), draws.var()], [14 / 4, 14 / 16], rtol=0.1)
 

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
@@ -142,7 +143,8 @@ def test_a_divergent_run_is_repeated_and_thinning_hides_nothing(
 
 def test_pymcs_own_sampler_serves_too(table):
     model = pmme.DensityModel(table.w, error=0.08, support=(0, 1), smoothing=4, knots=3)
-    with pytest.warns(pmme.ConvergenceWarning, match="run several `chains`"):
+    uncompiled = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
+    with uncompiled, pytest.warns(pmme.ConvergenceWarning, match="run several `chains`"):
         fit = model.sample(200, 200, 1, nuts_sampler="pymc", **QUIET)
     assert_allclose(fit.pdf(GRID), model.fit().pdf(GRID), atol=0.05)
 

@@ -1,0 +1,85 @@
+"""The sampler's coordinates: the learned flow, and the ceilings in a thin tail."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+
+import pmme
+from pmme._bayesian.flow import apply_flow, learn_flow
+from pmme._bayesian.interpreted import Interpreted
+from pmme._numerics.evaluate import link
+
+QUIET = {"random_seed": 0, "progressbar": False}
+
+
+def test_the_flow_makes_a_correlated_and_skewed_law_nearly_normal():
+    rng = np.random.default_rng(0)
+    mixing = rng.normal(size=(5, 5)) * [0.01, 1, 1, 10, 100]
+    u = np.column_stack([np.log(rng.gamma(0.3, size=2000)), rng.normal(size=(2000, 4))])
+    gradients = np.column_stack([0.3 - np.exp(u[:, 0]), -u[:, 1:]])
+    flow = learn_flow(u @ mixing, gradients @ np.linalg.inv(mixing).T)
+
+    given = pt.dvector()
+    function = link([given], apply_flow(given[:5], given[5:], 5))
+    z = rng.normal(size=(2000, 5))
+    points, log_jacobians = zip(*(function(flow.with_z(row)) for row in z), strict=True)
+    u = np.array(points) @ np.linalg.inv(mixing)
+    log_density = 0.3 * u[:, 0] - np.exp(u[:, 0]) - (u[:, 1:] ** 2).sum(axis=1) / 2
+    weights = special.softmax(log_density + log_jacobians + (z**2).sum(axis=1) / 2)
+    # Importance weights this even mean that the normal's image is close to the law.
+    assert 1 / (weights @ weights) > 0.8 * len(z)
+    assert weights @ u[:, 0] == pytest.approx(special.digamma(0.3), abs=0.3)
+
+
+def test_the_flow_leaves_the_posterior_as_it_is():
+    with pm.Model() as model:
+        pm.Gamma("rate", 0.3, 1)
+    draws = Interpreted(model).sample(draws=4000, tune=400, chains=2, cores=1, **QUIET)
+    logs = np.log(draws.posterior["rate"].to_numpy())
+    assert_allclose([logs.mean(), logs.var()], special.polygamma([0, 1], 0.3), rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:Found chain dimension|More chains")
+def test_an_interrupted_pilot_starts_no_chain(monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("a")
+    nuts, calls = Interpreted._nuts, []
+
+    def cut_short(*arguments):
+        calls.append(arguments)
+        return nuts(*arguments).isel(draw=slice(10))
+
+    monkeypatch.setattr(Interpreted, "_nuts", cut_short)
+    with pytest.raises(KeyboardInterrupt):
+        Interpreted(model).sample(draws=100, tune=500, chains=4, **QUIET)
+    assert len(calls) == 1
+
+
+@pytest.fixture(scope="module")
+def sugar():
+    table = pmme.datasets.nhanes().dropna(subset="sugar1")
+    return pmme.DensityModel(["sugar1", "sugar2"], data=table)
+
+
+def test_the_ceilings_keep_the_right_inverse_and_jacobian(sugar):
+    model = sugar._sampler_model
+    whitening, z, sd = model.rvs_to_transforms[model["coefficients"]], pt.dvector(), pt.dvector()
+    assert whitening.ceilings
+    back = whitening.backward(z, sd)
+    function = link([z, sd], [back, whitening.forward(back, sd), whitening.log_jac_det(z, sd)])
+    scales = sugar._splines.mode.prior.precision**-0.5
+    for start in np.random.default_rng(0).normal(0, 2, (3, len(scales))):
+        _, again, log_determinant = function(start, scales)
+        jacobian = optimize.approx_fprime(start, lambda u: function(u, scales)[0], 1e-6)
+        assert_allclose(again, start, atol=1e-6)
+        assert log_determinant == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-3)
+
+
+def test_a_learned_error_on_a_long_tail_converges_at_the_first_try(sugar):
+    posterior = sugar.sample(target_accept=0.9, **QUIET)
+    assert posterior.converged
+    levels = [0.25, 0.5, 0.75, 0.95]
+    assert_allclose(posterior.ppf(levels), sugar.fit().ppf(levels), rtol=0.03)
