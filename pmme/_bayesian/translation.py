@@ -197,12 +197,15 @@ class _Translator(Program):
             result = self.compute(operation, *pair)
         return result, pair
 
-    def _function(self, name: str, x: IntArray, *others: IntArray) -> IntArray | None:
-        compute, number = self.compute, self.store
+    def _basic(self, name: str, x: IntArray, *others: IntArray) -> IntArray:
         if name in _VECTORISED and x.size >= FEW:
             return self.call(_VECTORISED[name], [x], [x.shape])[0]
+        return self.compute(_FUNCTIONS[name], x, *others)
+
+    def _function(self, name: str, x: IntArray, *others: IntArray) -> IntArray | None:
+        compute, number = self.compute, self.store
         if name in _FUNCTIONS:
-            return compute(_FUNCTIONS[name], x, *others)
+            return self._basic(name, x, *others)
         if name == "LT":
             return compute(machine.GREATER, *others, x)
         if name == "Sqr":
@@ -215,11 +218,11 @@ class _Translator(Program):
             return None
         minus = compute(machine.MULTIPLY, x, number(-1.0))
         if name == "Sigmoid":
-            odds = self._function("Exp", minus)
+            odds = self._basic("Exp", minus)
             return compute(machine.DIVIDE, number(1.0), compute(machine.ADD, odds, number(1.0)))
         if name == "Softplus":
             below = compute(machine.MULTIPLY, compute(machine.MAXIMUM, x, minus), number(-1.0))
-            (rest,) = self.call(np.log1p, [self._function("Exp", below)], [x.shape])
+            (rest,) = self.call(np.log1p, [self._basic("Exp", below)], [x.shape])
             return compute(machine.ADD, rest, compute(machine.MAXIMUM, x, number(0.0)))
         return minus
 
