@@ -84,7 +84,7 @@ def test_latent_agrees_with_a_variable_for_each_row(doses):
         pm.Normal("w", each, 0.1, observed=doses.w)
         pm.Normal("y", *line(each), observed=doses.y)
 
-    found, expected = x.sample(**QUIET), sample(explicit, 400).posterior
+    found, expected = x.sample(600, 200, **QUIET), sample(explicit, 400).posterior
     assert found.posterior["x_density"].dims == ("chain", "draw", "x_grid")
     assert_allclose(found.observed_data["y"], doses.y)
     recovered = x.recover(found, random_seed=0)
