@@ -56,7 +56,8 @@ def trial(splines, truth, seed):
     model = build_pymc_model(problem, mode, {})
     draws = next(posterior_runs(problem, model, random_seed=rng, **SAMPLER))
     below = quantities(splines, draws) < quantities(splines, truth).iloc[seed]
-    return (below.sum() + rng.random()) / (len(below) + 1)
+    diverged = draws.sample_stats["diverging"].any()
+    return (below.sum() + rng.random()) / (len(below) + 1), diverged
 
 
 def calibrate(target, trials, jobs):
@@ -65,7 +66,10 @@ def calibrate(target, trials, jobs):
     splines = Splines(pilot._splines.problem)
     truth = sample_prior(splines.problem, pilot._sampler_model, trials, rng)
     tasks = (delayed(trial)(splines, truth, seed) for seed in range(trials))
-    ranks = pd.DataFrame(tqdm(Parallel(jobs, return_as="generator")(tasks), total=trials))
+    results = tqdm(Parallel(jobs, return_as="generator")(tasks), total=trials)
+    ranks, diverged = zip(*results, strict=True)
+    ranks = pd.DataFrame(ranks)
+    print(f"{sum(diverged)} of {trials} trials had a divergence.")
     return pd.DataFrame(
         {
             "in 50% interval": (abs(ranks - 0.5) < 0.25).mean(),
@@ -81,4 +85,4 @@ if __name__ == "__main__":
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    print(calibrate(options.target, options.trials, options.jobs).round(2))
+    print(calibrate(options.target, options.trials, options.jobs).round(3))
