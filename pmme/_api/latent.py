@@ -16,7 +16,6 @@ from scipy import sparse
 from pmme._api import verdicts
 from pmme._api.models import DensityModel
 from pmme._api.splines import Splines
-from pmme._bayesian.foreign import sample_foreign
 from pmme._bayesian.model import add_parameters, check_priors, split, whole_batch
 from pmme._bayesian.native import add_curves, add_observed
 from pmme._bayesian.summed import normalise_cells, summed, weigh
@@ -61,7 +60,7 @@ class Latent:
             top, half, sigma = (pm.HalfNormal(name, 5) for name in ("top", "half", "sigma"))
             mean = top * x.grid / (half + x.grid)
             x.observe("y", pm.Normal.dist(mean, sigma), observed=table.y)
-        idata = x.sample()
+            idata = pm.sample()
         x.recover(idata)
     """
 
@@ -176,29 +175,6 @@ class Latent:
         if np.dtype(dtype).kind != "f" and (values != values.round()).any():
             raise ValueError("`dist` is discrete, so `observed` must be whole numbers.")
         return values.astype(dtype)
-
-    def sample(
-        self,
-        draws: int = 1000,
-        tune: int = 500,
-        chains: int = 4,
-        random_seed: Seed = None,
-        progressbar: bool = True,
-        **kwargs: Any,
-    ) -> Any:
-        """Sample the whole model that this is part of, as `pm.sample` would, but sooner.
-
-        With nutpie, nothing is compiled. The arguments are those of `DensityModel.sample`. There
-        is one run, with a `ConvergenceWarning` if it fails PyMC's own checks.
-
-        Returns
-        -------
-        An ArviZ object with the groups `posterior`, `sample_stats` and `observed_data`.
-        """
-        lengths = {"draws": draws, "tune": tune, "chains": chains}
-        return sample_foreign(
-            self._model, random_seed=random_seed, progressbar=progressbar, **lengths, **kwargs
-        )
 
     def recover(self, idata: Any, *, random_seed: Seed = None) -> xr.DataArray:
         """Draw each row's X, given its readings and observed values, for each draw in `idata`.

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch, local_remove_check_parameter
+from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import out2in
@@ -32,13 +32,13 @@ Function = Callable[[FloatArray], list[FloatArray]]
 class Interpreted:
     """The model's free variables, transformed and laid end to end as one point.
 
-    NUTS moves z, which a `Flow` takes to the point. A `foreign` model is a user's own: its
-    parameters may leave their ranges, and its deterministics are recorded too.
+    NUTS moves z, which a `Flow` takes to the point.
     """
 
-    def __init__(self, model: pm.Model, foreign: bool = False) -> None:
+    def __init__(self, model: pm.Model) -> None:
         values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         starts = _starts(model)
+        self.shapes = {rv.name: s.shape for rv, s in zip(model.free_RVs, starts, strict=True)}
         self.start = np.concatenate([start.ravel() for start in starts])
 
         given, size = pt.dvector(), len(self.start)
@@ -48,18 +48,13 @@ class Interpreted:
             value.type.filter_variable(point[end - start.size : end].reshape(start.shape))
             for value, start, end in zip(values, starts, ends, strict=True)
         ]
-        recorded = model.free_RVs + (model.deterministics if foreign else [])
-        # pmme's transforms keep its parameters in range, so checks of them would only cost time.
-        checks = local_check_parameter_to_ninf_switch if foreign else local_remove_check_parameter
-        outputs = [_rewritten(model.logp(), checks), *model.replace_rvs_by_values(recorded)]
+        outputs = [_unchecked(model.logp()), *model.replace_rvs_by_values(model.free_RVs)]
         logp, *variables = graph_replace(outputs, dict(zip(values, parts, strict=True)))
         logp, example = logp + log_jacobian, Flow.around(self.start).with_z(np.zeros(size))
         self.density, self.variables, self.point = (
             partial(_with_flow, translate(given, outputs, example))
             for outputs in ([logp, pt.grad(logp, z)], variables, [point])
         )
-        first = self.variables(Flow.around(self.start))(np.zeros(size))
-        self.shapes = {v.name: value.shape for v, value in zip(recorded, first, strict=True)}
 
     def sample(
         self,
@@ -154,13 +149,14 @@ def _starts(model: pm.Model) -> list[FloatArray]:
     expressions = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
+        initval_strategies={},
         return_transformed=True,
     )
     return link([], expressions)()
 
 
-def _rewritten(logp: Tensor, rewrite: Any) -> Tensor:
+def _unchecked(logp: Tensor) -> Tensor:
+    """Transforms keep the parameters in range, so PyMC's checks of them would only cost time."""
     graph = FunctionGraph(outputs=[logp], clone=True, copy_inputs=False, copy_orphans=False)
-    out2in(rewrite).rewrite(graph)
+    out2in(local_remove_check_parameter).rewrite(graph)
     return graph.outputs[0]

@@ -10,7 +10,7 @@ import pymc as pm
 from tqdm import tqdm
 
 from pmme._bayesian.interpreted import Interpreted
-from pmme._bayesian.interrupts import Run, sample_until_interrupted
+from pmme._bayesian.interrupts import sample_until_interrupted
 from pmme._bayesian.model import build_pymc_model, noise_levels
 from pmme._bayesian.sampler_options import SamplerOptions, read_options
 from pmme._frequentist.mode import Mode
@@ -25,7 +25,7 @@ from pmme._types import FloatArray, Seed, Tensor
 _LEAST_DRAWS = 4
 #: Each `target_accept`, and how many iterations then go to a draw that is kept.
 _EFFORTS = [(0.9, 1), (0.99, 2), (0.997, 5)]
-FIRST_TARGET, MOST_THINNING = _EFFORTS[0][0], _EFFORTS[-1][1]
+MOST_THINNING = _EFFORTS[-1][1]
 #: From this many rows, the sampler rounds a learned law's data as every fit does for many rows.
 _MANY_ROWS = 2000
 #: With tables of this many entries, most time is spent where Python's lock is released.
@@ -44,9 +44,22 @@ class Draws(NamedTuple):
     interrupted: bool = False
 
 
-def checked_options(
-    *, draws: int, tune: int, chains: int, random_seed: Seed, progressbar: bool, **options: Any
-) -> SamplerOptions:
+def posterior_runs(
+    problem: Problem,
+    model: pm.Model,
+    *,
+    draws: int,
+    tune: int,
+    chains: int,
+    random_seed: Seed,
+    progressbar: bool,
+    **options: Any,
+) -> Iterator[Draws]:
+    """Sample with more and more effort, for as long as the caller asks for another run.
+
+    There is only one run if the user has set the sampler's steps, or given a `trace` to fill. None
+    follows an interrupt, which is raised if it leaves too few draws.
+    """
     defaults = {
         "draws": check_count("draws", draws, _LEAST_DRAWS),
         "tune": check_count("tune", tune, 1),
@@ -56,17 +69,7 @@ def checked_options(
         "quiet": not progressbar,
         "compute_convergence_checks": False,
     }
-    return read_options(defaults | options)
-
-
-def posterior_runs(problem: Problem, model: pm.Model, **options: Any) -> Iterator[Draws]:
-    """Sample with more and more effort, for as long as the caller asks for another run.
-
-    There is only one run if the user has set the sampler's steps, or given a `trace` to fill. None
-    follows an interrupt, which is raised if it leaves too few draws.
-    """
-    chosen = checked_options(**options)
-    draws, tune, progressbar = (options[name] for name in ("draws", "tune", "progressbar"))
+    chosen = read_options(defaults | options)
     sample = partial(pm.sample, model=model, var_names=[rv.name for rv in model.free_RVs])
     if chosen.interpreted:
         # Chains are threads, which only hinder each other unless the tables are large.
@@ -94,19 +97,6 @@ def sampler_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) -> pm
     return build_pymc_model(problem, mode, priors)
 
 
-def run_quietly(
-    model: pm.Model, sample: Callable[..., Any], options: SamplerOptions, thin: int
-) -> Run:
-    names = [rv.name for rv in model.free_RVs]
-    arguments = options.direct_arguments() if options.interpreted else options.arguments()
-    with warnings.catch_warnings():
-        # NumPy's BLAS does the work that matters, whether or not PyTensor has found one.
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        # ArviZ takes a run that was interrupted early for one with its axes swapped.
-        warnings.filterwarnings("ignore", "Found chain dimension to be longer|More chains")
-        return sample_until_interrupted(sample, names, arguments, _LEAST_DRAWS * thin)
-
-
 def _run(
     problem: Problem,
     model: pm.Model,
@@ -114,7 +104,14 @@ def _run(
     options: SamplerOptions,
     thin: int,
 ) -> Draws:
-    run, names = run_quietly(model, sample, options, thin), [rv.name for rv in model.free_RVs]
+    names = [rv.name for rv in model.free_RVs]
+    arguments = options.direct_arguments() if options.interpreted else options.arguments()
+    with warnings.catch_warnings():
+        # NumPy's BLAS does the work that matters, whether or not PyTensor has found one.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        # ArviZ takes a run that was interrupted early for one with its axes swapped.
+        warnings.filterwarnings("ignore", "Found chain dimension to be longer|More chains")
+        run = sample_until_interrupted(sample, names, arguments, _LEAST_DRAWS * thin)
     values = {name: run.posterior[name].to_numpy()[:, ::thin] for name in names}
     stats = {
         str(name): array.to_numpy()[:, ::thin]

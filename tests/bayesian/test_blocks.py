@@ -13,7 +13,7 @@ from scipy.interpolate import BSpline
 from pmme._bayesian.blocks import LogSpline, bspline
 from pmme._bayesian.interpreted import Interpreted
 
-# Interpreting graphs spares the compilation. The sampling test covers the compiled back ends.
+# Interpreting graphs spares the compilation. One test covers the compiled back ends.
 PYTHON = Mode("py", "fast_compile")
 SUPPORT = (-2.0, 5.0)
 KNOTS = [-1.0, 0.5, 4.0]
@@ -159,7 +159,16 @@ def test_in_a_model_with_dims_observations_and_a_transform():
     assert logp(point) == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS:UserWarning")
+def test_the_default_back_end_compiles_both_and_their_gradients():
+    x, coefficients = pt.vector(), pt.vector(shape=COEFFICIENTS.shape)
+    spline = bspline(x, coefficients, support=SUPPORT, knots=KNOTS)
+    total = (pm.logp(log_spline(coefficients), x) + spline).sum()
+    outputs, points = [total, *pt.grad(total, [x, coefficients])], np.array([-1.5, 1.0, 4.5])
+    compiled, plain = (pytensor.function([x, coefficients], outputs, m) for m in (None, PYTHON))
+    found, expected = (np.hstack(f(points, COEFFICIENTS)) for f in (compiled, plain))
+    assert_allclose(found, expected, atol=1e-10)
+
+
 def test_a_latent_covariate_model_recovers_the_truth():
     rng = np.random.default_rng(0)
     x = rng.beta(2, 4, 200)
@@ -174,7 +183,7 @@ def test_a_latent_covariate_model_recovers_the_truth():
         pm.Normal("w", latent, 0.12, observed=w)
         pm.Normal("y", bspline(latent, curve, support=(0, 1)), 0.2, observed=y)
     lengths = {"draws": 300, "tune": 300, "chains": 1}
-    sampler = Interpreted(model, foreign=True)
+    sampler = Interpreted(model)
     posterior = sampler.sample(random_seed=0, progressbar=False, **lengths).posterior
 
     def heights(name, x):

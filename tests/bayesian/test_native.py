@@ -84,16 +84,13 @@ def test_latent_agrees_with_a_variable_for_each_row(doses):
         pm.Normal("w", each, 0.1, observed=doses.w)
         pm.Normal("y", *line(each), observed=doses.y)
 
-    found, expected = x.sample(600, 200, **QUIET), sample(explicit, 400).posterior
-    assert found.posterior["x_density"].dims == ("chain", "draw", "x_grid")
-    assert_allclose(found.observed_data["y"], doses.y)
+    found, expected = sample(summed, 400), sample(explicit, 400).posterior
     recovered = x.recover(found, random_seed=0)
     assert recovered.row.to_numpy().tolist() == doses.index.tolist()
     assert az.ess(found, var_names="slope")["slope"] > 200
     for ours, theirs in [(recovered, "x"), *((found.posterior[n], n) for n in ("slope", "sigma"))]:
         ours, theirs = ours.to_numpy(), expected[theirs].to_numpy()
-        gaps = ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))
-        assert np.abs(gaps / theirs.std(axis=(0, 1))).max() < 0.3
+        assert np.abs((ours - theirs).mean(axis=(0, 1)) / theirs.std(axis=(0, 1))).max() < 0.3
         assert np.mean(ours.std(axis=(0, 1)) / theirs.std(axis=(0, 1))) == pytest.approx(
             1, abs=0.15
         )
@@ -103,21 +100,7 @@ def test_latent_agrees_with_a_variable_for_each_row(doses):
     assert np.corrcoef(drawn.mean(("chain", "draw")), doses.w)[0, 1] > 0.9
     rows = pm.compute_log_likelihood(few, model=summed, progressbar=False).log_likelihood
     assert set(summed.coords) == {"x_row", "x_coefficient", "x_grid"}
-    assert rows["y"].shape == rows["x_w"].shape == (4, 20, 100)
-
-
-def test_latents_sampler_heeds_a_range_and_says_what_went_wrong(doses):
-    with pm.Model():
-        x = latent(doses, error=pmme.Berkson(0.1), support=(-0.6, 1.6))
-        x.observe("y", pm.Normal.dist(2 * x.grid, pm.HalfNormal("sigma")), observed=doses.y)
-        # Only PyMC's check of its parameter keeps this below 1.
-        pm.Bernoulli("coin", pm.Normal("chance", 0.9, 0.3), observed=1)
-        with pytest.warns(pmme.ConvergenceWarning, match="divergences"):
-            chance = x.sample(200, 50, 2, **QUIET).posterior["chance"]
-        assert 0.9 < chance.max() <= 1
-        pm.Poisson("count", 1)
-        with pytest.raises(ValueError, match="discrete"):
-            x.sample()
+    assert rows["y"].shape == rows["x_w"].shape == (2, 20, 100)
 
 
 def test_an_ordinal_and_a_censored_response_share_one_x(doses):
