@@ -178,16 +178,18 @@ def test_a_latent_covariate_model_recovers_the_truth():
         shape = pm.Normal("shape", sigma=3, shape=4)
         # An unrestricted curve has minor modes that run the wrong way and can trap a chain.
         steps = pm.HalfNormal("steps", sigma=3, shape=4)
-        curve = pm.Deterministic("curve", steps.cumsum() - 1)
+        curve = steps.cumsum() - 1
         latent = LogSpline("x", shape, support=(0, 1), shape=len(x))
         pm.Normal("w", latent, 0.12, observed=w)
         pm.Normal("y", bspline(latent, curve, support=(0, 1)), 0.2, observed=y)
     lengths = {"draws": 300, "tune": 300, "chains": 1}
     sampler = Interpreted(model)
     posterior = sampler.sample(random_seed=0, progressbar=False, **lengths).posterior
+    draws = {"shape": posterior["shape"].values[0]}
+    draws["curve"] = posterior["steps"].values[0].cumsum(axis=1) - 1
 
     def heights(name, x):
-        return BSpline(np.repeat([0.0, 1.0], 4), posterior[name].values[0].T, 3)(x)
+        return BSpline(np.repeat([0.0, 1.0], 4), draws[name].T, 3)(x)
 
     # Ignoring the error would flatten this rise of 2 to about 1.4.
     assert np.diff(heights("curve", points), axis=0).mean() == pytest.approx(2, abs=0.3)
