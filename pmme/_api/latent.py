@@ -43,8 +43,9 @@ class Latent:
     Parameters
     ----------
     name : str
-    w, error, data, support, knots, degree, smoothing, priors, exact, limits
-        As for `DensityModel`. Every row needs a reading.
+    w, error, data, support, knots, degree, smoothing, priors, exact, limits, covariates
+        As for `DensityModel`. Every row needs a reading. Name in `covariates` any other predictor
+        of your model that X may depend on.
 
     Attributes
     ----------
@@ -78,18 +79,20 @@ class Latent:
         priors: Mapping[str, Any] | None = None,
         exact: Any = None,
         limits: tuple[Any, Any] | None = None,
+        covariates: Any = None,
     ) -> None:
         if not isinstance(name, str):
             raise TypeError(f'`Latent` takes a name first, as in `Latent("x", w)`, not {name!r}.')
         self.name, self._model = name, pm.modelcontext(None)
         spline = {"knots": knots, "degree": degree, "smoothing": smoothing}
         given = {"error": error, "data": data, "exact": exact, "limits": limits}
-        density = DensityModel(w, support=support, **spline, **given)
+        density = DensityModel(w, support=support, covariates=covariates, **spline, **given)
         self._data = rows = density._data
         if rows.chunks or rows.missing or rows.set_aside:
             raise ValueError(
                 "`Latent` must keep every row, in memory, to line up with your other columns. Drop "
-                "the rows that have no reading, and give a `support` that reaches the rest."
+                "the rows that lack a reading or a covariate, and give a `support` that reaches "
+                "the rest."
             )
         verdicts.warn_if_weak(rows)
         problem = build_problem(density._spec, rows, binned=False)

@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pmme._frequentist.estimate import CurveFit, mode_root, wider_error
-from pmme._frequentist.mode import Mode, climb, most_probable, readings_modes
-from pmme._frequentist.smoothing import choose_smoothing
+from pmme._frequentist.hidden import hidden_root
+from pmme._frequentist.mode import Mode, climb, most_probable, readings_modes, with_ends
+from pmme._frequentist.smoothing import choose_envelope, choose_smoothing
 from pmme._model import likelihood, moments
 from pmme._model.problem import CURVE, Problem
+from pmme._model.rough import with_floor
 from pmme._model.units import Units
 from pmme._numerics.evaluate import numeric
 from pmme._numerics.linalg import invert_positive
@@ -136,18 +138,22 @@ class Calibration:
         # A long step on the scale of a link function overshoots.
         return curve + step / max(1, np.abs(step).max()), done
 
+    def settle(self, curve: FloatArray) -> tuple[FloatArray, bool]:
+        """Step from this curve to the fit, and say whether that was reached."""
+        for _ in range(_MAX_STEPS):
+            curve, done = self.step(self.prior.only(CURVE), curve, self.given.residuals(curve))
+            if done:
+                break
+        return curve, done
+
     def refit(self, units: Units) -> FloatArray | None:
         """Fit other units, with the same weights and smoothing."""
         problem, start = self.problem.with_units(units), self.given.mode
         alone, index = problem.readings_alone()
         mode = climb(alone, start.prior, start.point, tolerance=0.1)
         fit = replace(self, given=GivenReadings(problem, alone, index, mode))
-        curve = self.point[self.curve]
-        for _ in range(_MAX_STEPS):
-            curve, done = fit.step(self.prior.only(CURVE), curve, fit.given.residuals(curve))
-            if done:
-                return curve if mode.converged else None
-        return None
+        curve, done = fit.settle(self.point[self.curve])
+        return curve if done and mode.converged else None
 
     @cached_property
     def readings_root(self) -> FloatArray:
@@ -166,12 +172,13 @@ class Calibration:
             by_error_sd = moved - point
         return CurveFit(
             point,
-            self.scores(residuals) @ inverse,
+            (scores := self.scores(residuals)) @ inverse,
             inverse @ np.eye(len(curve))[curve],
             -inverse @ by_readings,
             by_error_sd,
             self.converged,
             self.refit,
+            self.problem.units.unmerged(scores, self.prior.only(CURVE), inverse),
         )
 
 
@@ -179,15 +186,63 @@ def calibrate(problem: Problem) -> Calibration:
     """Where the readings have several modes, the one that better predicts y gains by that much."""
     alone, index = problem.readings_alone()
     modes = readings_modes(alone)
-    fits = [_calibrate(GivenReadings(problem, alone, index, mode)) for mode, _ in modes]
-    if len(fits) == 1:
-        return fits[0]
-    weights = problem.units.counts * np.mean([fit.weights for fit in fits], axis=0)
-    for k, fit in enumerate(fits):
-        squares = fit.given.residuals(fit.point[fit.curve]).values ** 2
-        modes[k] = modes[k][0], modes[k][1] - weights @ squares / 2
-    place, mode = most_probable(modes)
-    return replace(fits[place], given=replace(fits[place].given, mode=mode))
+    if len(modes) > 1:
+        fits = [_calibrate(GivenReadings(problem, alone, index, mode)) for mode, _ in modes]
+        weights = problem.units.counts * np.mean([fit.weights for fit in fits], axis=0)
+        for k, fit in enumerate(fits):
+            squares = fit.given.residuals(fit.point[fit.curve]).values ** 2
+            modes[k] = modes[k][0], modes[k][1] - weights @ squares / 2
+    mode = with_ends(alone, most_probable(modes)[1])
+    return _with_envelope(_calibrate(GivenReadings(problem, alone, index, mode)))
+
+
+def _with_envelope(fit: Calibration) -> Calibration:
+    """Let the curve's smoothing vary along x, and fit it again in the columns of that prior."""
+    problem, given, own = fit.problem, fit.given, fit.prior.only(CURVE)
+    if not own.blocks["curve"].spectrum.size:
+        return fit
+    curve = fit.point[fit.curve]
+    residuals, masses = given.residuals(curve), given.alone.units.counts @ given.posterior
+    block, turn = choose_envelope(
+        own,
+        "curve",
+        curve,
+        problem.units.counts @ fit.scores(residuals),
+        fit.slope(residuals, residuals.gradient),
+        problem.units.grid.unit_centres,
+        with_floor(masses),
+        _hidden(fit, curve, residuals),
+    )
+    curve[: len(turn)] = np.linalg.solve(turn, curve[: len(turn)])
+    term = problem.design.terms["curve"]
+    term = term._replace(columns={local: at @ turn for local, at in term.columns.items()})
+    design = problem.design._replace(terms=problem.design.terms | {"curve": term})
+    turned = replace(
+        given,
+        problem=replace(problem, prior=problem.prior.updated({"curve": block}), design=design),
+    )
+    vars(turned)["posterior"] = given.posterior
+    fit = replace(fit, given=turned, prior=fit.prior.updated({"curve": block}))
+    point = fit.point.copy()
+    point[fit.curve], done = fit.settle(curve)
+    return replace(fit, point=point, converged=fit.converged and done)
+
+
+def _hidden(fit: Calibration, curve: FloatArray, residuals: Residuals) -> FloatArray:
+    """Give `hidden_root`. Under a link the scatter follows the mean, and says little of turns."""
+    problem, given, block = fit.problem, fit.given, fit.prior.blocks["curve"]
+    if not (problem.spec.family and problem.spec.family.location):
+        return np.zeros((len(block.spectrum), 0))
+    columns, own = problem.design.terms["curve"].columns["eta"], curve[: len(block.mean)]
+    # Rows with a large known error in y say little of the scatter.
+    say = problem.units.counts / _known_error_factor(fit, residuals) ** 2
+    sums = [say * (1 / fit.weights - _known_variance(given, columns @ own)), say]
+    if given.index is not None:
+        sums = [np.bincount(given.index, values).astype(float) for values in sums]
+    scatter, total = np.array(sums) @ given.posterior
+    scatter /= total + np.finfo(float).tiny
+    nodes, counts = problem.units.grid.unit_centres, given.alone.units.counts
+    return hidden_root(block, columns, own, nodes, given.posterior, counts, scatter)
 
 
 def _calibrate(given: GivenReadings) -> Calibration:
@@ -234,14 +289,18 @@ def _known_error_factor(fit: Calibration, residuals: Residuals) -> FloatArray | 
     return 1 + known / max(total - np.average(known, weights=weights), _LEAST_SCATTER * total)
 
 
+def _known_variance(given: GivenReadings, eta: FloatArray) -> FloatArray:
+    """Give the variance of each unit's y that is owed to the errors in its readings and in it."""
+    caused = given.at_units(given.posterior @ eta**2 - (given.posterior @ eta) ** 2)
+    return caused + given.problem.units.y_variance
+
+
 def _noise_variance(
     given: GivenReadings, prior: Prior, curve: FloatArray, residuals: Residuals
 ) -> float:
     """Take the variance that the error causes out of the residuals', as a start for the noise."""
     counts, eta = given.problem.units.counts, given.problem.design.terms["curve"].columns["eta"]
-    eta = eta @ prior.split(curve)["curve"]
-    caused = given.at_units(given.posterior @ eta**2 - (given.posterior @ eta) ** 2)
-    caused = caused + given.problem.units.y_variance
+    caused = _known_variance(given, eta @ prior.split(curve)["curve"])
     total = np.average(residuals.values**2, weights=counts) + given.problem.units.blur
     return float(max(total - np.average(caused, weights=counts), _LEAST_NOISE_SHARE * total))
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pmme._frequentist.ends import average_ends
 from pmme._frequentist.smoothing import choose_smoothing
 from pmme._model.objective import Expansion, expand, unit_log_likelihood
 from pmme._model.problem import Problem
@@ -35,7 +36,8 @@ _START_ROWS = 100
 class Mode:
     """`prior` holds the smoothing that was chosen.
 
-    `rivals` has the way to each other mode, times the root of that mode's probability.
+    `rivals` has the way to each other mode, times the root of that mode's probability, and like
+    shifts for the other ends that X may have.
     """
 
     point: FloatArray
@@ -137,7 +139,18 @@ def most_probable(modes: list[tuple[Mode, float]]) -> tuple[int, Mode]:
 
 
 def readings_mode(problem: Problem) -> Mode:
-    return most_probable(readings_modes(problem))[1]
+    return with_ends(problem, most_probable(readings_modes(problem))[1])
+
+
+def with_ends(problem: Problem, mode: Mode) -> Mode:
+    """Climb again, from a mode for the readings, with the ends of X in the density's prior."""
+    if not mode.converged or (ends := average_ends(problem, mode.prior, mode.point)) is None:
+        return mode
+    place = np.eye(len(mode.point))[:, mode.prior.slices["density"]]
+    start = mode.point + place @ (ends.point - mode.point @ place)
+    again = climb(problem, mode.prior.updated({"density": ends.block}), start)
+    rivals = *mode.rivals, *(place @ ends.shifts).T
+    return replace(again, rivals=rivals) if again.converged else mode
 
 
 def _start(problem: Problem, values: dict[str, Any]) -> FloatArray:
@@ -151,12 +164,12 @@ def _start(problem: Problem, values: dict[str, Any]) -> FloatArray:
     weights = rough_density(problem.data.sketch().measurement, problem.units.grid)
     density = np.log(weights / problem.units.grid.widths)
     values = values | {"density": density - weights @ density}
-    for name, block in problem.prior.blocks.items():
-        (columns,), target = problem.design.terms[name].columns.values(), values.get(name)
-        if target is not None and columns is None:
+    for name in values.keys() & prior.blocks.keys():
+        (columns,), target = problem.design.terms[name].columns.values(), values[name]
+        if columns is None:
             point[prior.slices[name]] = target
-        elif target is not None:
+        else:
             weighted = _START_ROWS * columns.T * weights
-            information = weighted @ columns + np.diag(block.sd**-2.0)
+            information = weighted @ columns + np.diag(prior.blocks[name].sd ** -2.0)
             point[prior.slices[name]] = np.linalg.solve(information, weighted @ target)
     return point

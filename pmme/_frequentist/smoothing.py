@@ -1,10 +1,13 @@
-"""The choice of each spline's roughness and decay, by marginal likelihood."""
+"""The choice of each spline's roughness, decay and envelope, by marginal likelihood."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
-from pmme._numerics.linalg import make_positive, marginalise
+from pmme._numerics.linalg import inverse_root, make_positive, marginalise
+from pmme._splines.envelopes import enveloped_roots
 from pmme._splines.prior import ROUGHNESS_NU, Block, Prior
 from pmme._types import FloatArray
 
@@ -23,8 +26,7 @@ def choose_smoothing(
 
     No log roughness moves by more than `reach`. The largest move is returned too.
     """
-    information = make_positive(information, prior.precision)
-    pull = information @ (point - prior.mean) + gradient
+    information, pull = _quadratic(prior, point, gradient, information)
     moved = 0.0
     for name in names:
         block = prior.blocks[name]
@@ -40,26 +42,91 @@ def choose_smoothing(
 
 def _choose(block: Block, information: FloatArray, pull: FloatArray, reach: float) -> Block:
     """Take the posterior mean of the log roughness, then that of the decay given it."""
-    profiles = np.array([block.profile(decay) for decay in block.decays])
-    values, vectors = np.linalg.eigh(profiles[:, :, None] * information * profiles[:, None, :])
-    squares = np.einsum("dk,dkj->dj", profiles * pull, vectors) ** 2
+    roots = np.array([np.diag(block.profile(decay)) for decay in block.decays])
+    evidence, now, inflation = _evidence(roots, information, pull), np.log(block.roughness), 1.0
+    if not block.given:
+        # The expansion of a log density fails for much rougher splines than the one at hand.
+        grid = _LOG_ROUGHNESS if reach == np.inf else now + _LOG_ROUGHNESS / 2 - 2
+        weights = _normalise(evidence(grid) + _log_prior(block, grid)).sum(axis=1)
+        inflation = float(weights @ np.exp(2 * (grid - weights @ grid)))
+        now = np.clip(weights @ grid, now - reach, now + reach)
+    decay = float(_normalise(evidence(np.array([now]))[0]) @ block.decays)
+    return replace(block, roughness=float(np.exp(now)), decay=decay, inflation=inflation)
+
+
+def choose_envelope(
+    prior: Prior,
+    name: str,
+    point: FloatArray,
+    gradient: FloatArray,
+    information: FloatArray,
+    nodes: FloatArray,
+    weights: FloatArray,
+    hidden: FloatArray,
+) -> tuple[Block, FloatArray]:
+    """Average a block's prior over its envelopes, decays and roughnesses, by their posterior.
+
+    The new block has the columns that make the average diagonal. They are the old ones times the
+    matrix that is returned too. `weights` say where on the `nodes` X is. `hidden` is a root
+    of the covariance of further turns, which widen the band as far as the data allow them.
+    """
+    block = prior.blocks[name]
+    information, pull = _quadratic(prior, point, gradient, information)
+    roots, log_chances = enveloped_roots(block, nodes, weights)
+    rough = prior.rough_positions(name)
+    information, pull = marginalise(information, pull, prior.precision, rough)
+    evidence = _evidence(roots, information, pull)
+    grid = np.log([block.roughness]) if block.given else _LOG_ROUGHNESS
+    posterior = _normalise(evidence(grid) + _log_prior(block, grid) + log_chances)
+    log_roughness = posterior.sum(axis=1) @ grid
+    chances = _normalise(evidence(np.array([log_roughness]))[0] + log_chances)
+
+    vectors, sds, _ = np.linalg.svd(np.hstack(list(np.sqrt(chances)[:, None, None] * roots)), False)
+    sizes = np.linalg.norm(block.rough_values(nodes, weights) @ vectors, axis=0)
+    turned = (vectors * sizes).T @ roots
+    mixture = np.tensordot(np.exp(2 * grid) @ posterior, turned @ turned.transpose(0, 2, 1), 1)
+    unseen = inverse_root(np.eye(hidden.shape[1]) + hidden.T @ information @ hidden)
+    turns = (vectors * sizes).T @ hidden @ unseen
+    mixture += turns @ turns.T
+    turn = linalg.block_diag(np.eye(len(block.smooth_sd)), vectors / sizes)
+    chosen = replace(
+        block,
+        columns=block.columns @ turn,
+        spectrum=sds * sizes,
+        roughness=float(np.exp(log_roughness)),
+        decays=np.ones(1),
+        decay=1.0,
+        mixture=mixture,
+    )
+    return chosen, turn
+
+
+def _quadratic(
+    prior: Prior, point: FloatArray, gradient: FloatArray, information: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Give the information, and the gradient at the prior's mean."""
+    information = make_positive(information, prior.precision)
+    return information, information @ (point - prior.mean) + gradient
+
+
+def _evidence(
+    roots: FloatArray, information: FloatArray, pull: FloatArray
+) -> Callable[[FloatArray], FloatArray]:
+    """Give the log marginal likelihood, by log roughness and by root of the prior's covariance."""
+    values, vectors = np.linalg.eigh(roots.transpose(0, 2, 1) @ information @ roots)
+    squares = np.einsum("dk,dkj->dj", pull @ roots, vectors) ** 2
 
     def evidence(log_roughness: FloatArray) -> FloatArray:
         variance = np.exp(2 * log_roughness)[:, None, None]
         learnt = variance * np.maximum(values, 0)
         return (variance * squares / (1 + learnt) - np.log1p(learnt)).sum(axis=-1) / 2
 
-    now, inflation = np.log(block.roughness), 1.0
-    if not block.given:
-        # The expansion of a log density fails for much rougher splines than the one at hand.
-        grid = _LOG_ROUGHNESS if reach == np.inf else now + _LOG_ROUGHNESS / 2 - 2
-        ratio = np.exp(2 * grid) / block.scale**2
-        log_prior = grid - (ROUGHNESS_NU + 1) / 2 * np.log1p(ratio / ROUGHNESS_NU)
-        weights = _normalise(evidence(grid) + log_prior[:, None]).sum(axis=1)
-        inflation = float(weights @ np.exp(2 * (grid - weights @ grid)))
-        now = np.clip(weights @ grid, now - reach, now + reach)
-    decay = float(_normalise(evidence(np.array([now]))[0]) @ block.decays)
-    return replace(block, roughness=float(np.exp(now)), decay=decay, inflation=inflation)
+    return evidence
+
+
+def _log_prior(block: Block, log_roughness: FloatArray) -> FloatArray:
+    ratio = np.exp(2 * log_roughness) / block.scale**2
+    return (log_roughness - (ROUGHNESS_NU + 1) / 2 * np.log1p(ratio / ROUGHNESS_NU))[:, None]
 
 
 def _normalise(log_weights: FloatArray) -> FloatArray:

@@ -9,7 +9,7 @@ from pmme._splines.grid import Grid, Support
 from pmme._splines.prior import SplinePrior
 from pmme._types import FloatArray
 
-DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS, ERROR_KNOTS = 16, 20, 3, 12
+DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS, ERROR_KNOTS = 28, 20, 3, 12
 
 #: A cell is at most this share of the sd of a precise row's error, and of the readings' IQR.
 _CELL_IN_SDS, _CELL_IN_IQRS = 2 / 3, 1 / 8
@@ -40,13 +40,22 @@ _NOISE_SLOPE_SD = 0.5
 #: larger than X, the data can no longer show that a curve is rough. The prior has to allow for it,
 #: or the band would be narrow around a straight line.
 _RELIABILITIES, _CURVE_SCALES, _CURVE_DECAYS = (0.2, 0.5), (1.0, 0.35), (0.7, 1.4)
+#: At still lower ones the data show only the average slope. A line would carry that on to the ends
+#: of the support, so the curve shrinks toward a trend that fades there instead, at these rates.
+_HIDDEN_RELIABILITIES, _CURVE_FADES = (0.25, 0.35), (0.85, 0.0)
+
+
+def clarity(reliability: float) -> float:
+    """Go from 0, where the readings show little more of X than its mean and variance, to 1."""
+    return float(np.interp(reliability, _RELIABILITIES, (0, 1)))
 
 
 def curve_prior(level: float, reliability: float) -> SplinePrior:
     scale, decay = (
-        np.interp(reliability, _RELIABILITIES, v) for v in (_CURVE_SCALES, _CURVE_DECAYS)
+        float(np.interp(reliability, _RELIABILITIES, v)) for v in (_CURVE_SCALES, _CURVE_DECAYS)
     )
-    return SplinePrior([(level, LINE_SD), (0, LINE_SD)], float(scale), decay=float(decay))
+    fade = float(np.interp(reliability, _HIDDEN_RELIABILITIES, _CURVE_FADES))
+    return SplinePrior([(level, LINE_SD), (0, LINE_SD)], scale, decay=decay, fade=fade)
 
 
 def noise_prior(parameter: Parameter) -> SplinePrior:

@@ -37,7 +37,7 @@ def reliability(measurement: Measurement) -> float:
 def rough_density(measurement: Measurement, grid: Grid) -> FloatArray:
     """Give each cell a probability, by shrinking the readings to the variance of X."""
     if measurement.assigned:
-        return _with_floor(measurement.kernel(grid).values.sum(axis=0))
+        return with_floor(measurement.kernel(grid).values.sum(axis=0))
     w, variance = measurement.estimate, _ample_variance(measurement)
     shrunk = grid.support.to_unit(shrink(measurement, 0.0)[0])
     position = np.interp(shrunk, grid.unit_centres, np.arange(grid.size))
@@ -45,10 +45,10 @@ def rough_density(measurement: Measurement, grid: Grid) -> FloatArray:
     counts = np.bincount(np.r_[below, below + 1].astype(int), np.r_[1 - share, share], grid.size)
     spread = np.sqrt(variance) / grid.step if grid.layout is None else position.std()
     width = max(spread * len(w) ** -0.2, 1)
-    return _with_floor(ndimage.gaussian_filter1d(counts, width))
+    return with_floor(ndimage.gaussian_filter1d(counts, width))
 
 
-def _with_floor(masses: FloatArray) -> FloatArray:
+def with_floor(masses: FloatArray) -> FloatArray:
     return (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
 
 

@@ -89,8 +89,12 @@ def _sketch_with_extremes(data: Observations) -> Measurement:
     if data.chunks:
         w = np.concatenate([data.w, np.setdiff1d(data.chunks.extremes, data.w)])
         return data.law._measure(Readings(w[:, None], [], pd.RangeIndex(len(w)), partial=True))
-    rows = spread_rows(data.size, SKETCH_ROWS), extreme_rows(data.measurement.estimate)
-    return data.measurement.take(np.union1d(*rows))
+    measurement = data.measurement
+    if data.subjects is not None:
+        # A subject's rows all have its readings, and such ties would pass for a steep tail.
+        measurement = measurement.take(np.unique(data.subjects, return_index=True)[1])
+    w = measurement.estimate
+    return measurement.take(np.union1d(spread_rows(len(w), SKETCH_ROWS), extreme_rows(w)))
 
 
 def check_ends(support: Any) -> Ends:

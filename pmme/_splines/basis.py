@@ -36,6 +36,11 @@ class Basis:
     def knots(self) -> FloatArray:
         return np.pad(self.breaks, self.degree, mode="edge")
 
+    @property
+    def sites(self) -> FloatArray:
+        """Greville's abscissae: where a smooth spline's value is near each of its coefficients."""
+        return np.convolve(self.knots[1:-1], np.full(self.degree, 1 / self.degree), "valid")
+
     def design(self, x: FloatArray, derivative: int = 0) -> FloatArray:
         """Evaluate every basis function, or its derivative: one row for each x."""
         return BSpline(self.knots, np.eye(self.size), self.degree)(x, nu=derivative)
@@ -46,14 +51,25 @@ class Basis:
         half = np.diff(self.breaks)[:, None] / 2
         return (self.breaks[:-1, None] + half * (points + 1)).ravel(), (half * weights).ravel()
 
+    def bends(self, order: int) -> tuple[FloatArray, FloatArray]:
+        """Give points, and rows whose squares add up to the integral of the squared derivative.
+
+        One order above the degree, it is the jump at each knot, spread over the gaps beside it.
+        """
+        if order <= self.degree:
+            points, weights = self.quadrature()
+            return points, np.sqrt(weights)[:, None] * self.design(points, order)
+        middles = (self.breaks[1:] + self.breaks[:-1]) / 2
+        jumps = np.diff(self.design(middles, self.degree), axis=0)
+        return self.interior, jumps / np.sqrt(np.diff(middles))[:, None]
+
     def roughness(self, order: int, taper: float = 0.0) -> FloatArray:
         """Give the matrix of the integral of the squared derivative.
 
         A `taper` weights it by that power of x (1 - x), kept off 0 so that the ends cannot spike.
         """
-        points, weights = self.quadrature()
-        slopes = self.design(points, order)
-        return slopes.T * (weights * (points * (1 - points) + 0.02) ** taper) @ slopes
+        points, bends = self.bends(order)
+        return bends.T * (points * (1 - points) + 0.02) ** taper @ bends
 
 
 def even_knots(count: int) -> FloatArray:
@@ -74,7 +90,7 @@ def split_by_roughness(
     are orthonormal, the constant first, and the rest is orthogonal to them. The penalty of the rest
     is its sum of squares, and its smoothest column comes first.
     """
-    order = min(order, basis.degree)
+    order = min(order, basis.degree + 1)
     weighted = np.sqrt(weights)[:, None] * basis.design(points)
     powers, triangle = np.linalg.qr(np.sqrt(weights)[:, None] * np.vander(points, order, True))
     powers *= np.sign(np.diag(triangle))

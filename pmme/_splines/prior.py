@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from pmme._splines.basis import Basis, even_knots, split_by_roughness
 from pmme._types import BoolArray, FloatArray, IntArray
@@ -22,12 +22,14 @@ _TREND_KNOTS, _LINE_OVER_BEND = 4, 3.0
 
 class SplinePrior(NamedTuple):
     """`polynomial` has a mean and sd for each degree that the penalty ignores, or None to leave
-    that degree out. `scale` is that of the roughness's prior, and `decay` the middle of its own."""
+    that degree out. `scale` is that of the roughness's prior, and `decay` the middle of its own.
+    With a `fade`, the line turns back toward the level at 1 / fade sds of X from the middle."""
 
     polynomial: list[tuple[float, float] | None]
     scale: float
     taper: float = 0.0
     decay: float = 1.4
+    fade: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,8 @@ class Block:
     given: bool = False
     #: The mean of roughness^2 over its uncertainty, relative to the value in use.
     inflation: float = 1.0
+    #: If the prior stands for a mixture of priors: the rough coefficients' covariance under that.
+    mixture: FloatArray | None = None
 
     @property
     def rough(self) -> BoolArray:
@@ -67,6 +71,19 @@ class Block:
     @property
     def sd(self) -> FloatArray:
         return np.concatenate([self.smooth_sd, self.roughness * self.profile(self.decay)])
+
+    @property
+    def pull_covariance(self) -> FloatArray:
+        """The covariance of the penalty's gradient at a truth drawn from the prior."""
+        covariance = np.diag(self.sd**2 * np.where(self.rough, self.inflation, 1.0))
+        if self.mixture is not None:
+            covariance[np.ix_(self.rough, self.rough)] = self.mixture
+        return covariance / np.outer(self.sd, self.sd) ** 2
+
+    def rough_values(self, nodes: FloatArray, weights: FloatArray) -> FloatArray:
+        """Evaluate the rough columns, so scaled that a norm is a root mean square over X."""
+        assert self.basis is not None
+        return np.sqrt(weights)[:, None] * self.basis.design(nodes) @ self.columns[:, self.rough]
 
 
 def plain_block(size: int, mean: float, sd: float) -> Block:
@@ -85,6 +102,8 @@ def spline_block(
     A `smoothing` weight is 1 / roughness^2, and 0 lifts the whole prior.
     """
     smooth, rough = split_by_roughness(basis, len(prior.polynomial), prior.taper, nodes, weights)
+    if prior.fade and smoothing is None and rough.size:
+        smooth[:, 1] = _faded(smooth[:, 1], prior.fade)
     used = {k: pair for k, pair in enumerate(prior.polynomial[: smooth.shape[1]]) if pair}
     mean, sd = np.reshape(list(used.values()), (-1, 2)).T.astype(float)
     spectrum = np.sqrt(weights @ (basis.design(nodes) @ rough) ** 2)
@@ -106,6 +125,11 @@ def spline_block(
         prior.decay,
         bool(smoothing),
     )
+
+
+def _faded(line: FloatArray, fade: float) -> FloatArray:
+    """Bend the coefficients of a standardised line, keeping its average slope for a normal X."""
+    return line * np.exp(-((fade * line) ** 2) / 2) * (1 + fade**2) ** 1.5
 
 
 def trend_block(
@@ -161,9 +185,7 @@ class Prior:
 
     @property
     def pull_covariance(self) -> FloatArray:
-        """The covariance of the penalty's gradient at a truth drawn from the prior."""
-        factors = [np.where(block.rough, block.inflation, 1.0) for block in self.blocks.values()]
-        return np.diag(self.precision * np.concatenate(factors))
+        return linalg.block_diag(*(block.pull_covariance for block in self.blocks.values()))
 
     def gradient(self, point: FloatArray) -> FloatArray:
         return -self.precision * (point - self.mean)

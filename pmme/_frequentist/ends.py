@@ -1,0 +1,183 @@
+"""Whether X stops short of the ends of the support, and where.
+
+A smooth log density rounds off an abrupt end, which puts X where there is none and bends the curve
+there. The readings seldom settle the matter, so densities with many pairs of ends are fitted, and
+averaged by their marginal likelihoods. An end is a fall in the prior mean of the log density.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pmme._model import defaults, likelihood, moments
+from pmme._model.problem import Problem
+from pmme._model.rough import reliability
+from pmme._numerics.evaluate import numeric
+from pmme._numerics.linalg import square_root
+from pmme._splines.basis import Basis
+from pmme._splines.prior import Block, Prior
+from pmme._types import FloatArray
+
+#: Ends are tried where the smooth fit has these shares of X beyond them. An abrupt end is like an
+#: exponential's or a uniform's, and a gentle one like a gamma's.
+_ABRUPT, _GENTLE = np.array([0.015, 0.04, 0.08, 0.125, 0.18]), np.array([0.03, 0.08, 0.16])
+#: Each is a logistic step. An abrupt one's scale is in gaps between knots, and is about the least
+#: that a spline can follow. A gentle one's is in sds of X.
+_ABRUPT_SCALE, _GENTLE_SCALE = 0.3, 0.15
+#: A spline with fewer rough columns is too coarse to follow an end.
+_LEAST_COLUMNS = 20
+#: A log density that has fallen this far holds nothing.
+_DEPTH = 30.0
+#: The least product of the two ends' distances from the mean, in sds. A uniform has 3. Well below
+#: that X must gather at both ends, and two modes explain that better.
+_LEAST_ROOM = 2.6
+#: The prior odds that one side has an end. Higher ones blur densities that have tails.
+_ODDS = 1 / 3
+#: An end is a kind of roughness, so its odds grow from nothing between these roughnesses.
+_SLIGHT = (0.05, 0.25)
+#: The rows are merged into this many groups, which is finer than the knots.
+_GROUPS = 64
+#: A coefficient is refitted if exact readings would tell this share of what its prior does.
+_LEARNABLE = 0.1
+#: The weights need only be rough, so every fit gets this many steps, each halved at most so often.
+_STEPS, _HALVINGS = 5, 5
+
+_posterior = numeric(likelihood.posterior)
+_population = numeric(moments.moments_given_x)
+
+
+class Ends(NamedTuple):
+    """The density's block with the average fall as its mean, and the average density's
+    coefficients. `shifts` has columns of one standard error each, for the doubt about the ends."""
+
+    block: Block
+    point: FloatArray
+    shifts: FloatArray
+
+
+class Groups(NamedTuple):
+    """`posterior` has each group's probability of each cell, when X has these `masses`."""
+
+    counts: FloatArray
+    posterior: FloatArray
+    masses: FloatArray
+
+
+def average_ends(problem: Problem, prior: Prior, point: FloatArray) -> Ends | None:
+    """Start from the smooth fit to the readings, whose roughness and error law are held."""
+    block, measurement = prior.blocks["density"], problem.data.sketch().measurement
+    if measurement.assigned or len(block.spectrum) < _LEAST_COLUMNS:
+        return None
+    odds = _ODDS * defaults.clarity(reliability(measurement))
+    odds *= float(np.interp(block.roughness, _SLIGHT, (0, 1)))
+    if not odds:
+        return None
+    assert block.basis is not None
+    grid, groups = problem.units.grid, _group(problem, prior.split(point))
+    falls, log_prior = _pairs(block.basis, grid.unit_edges, groups.masses, odds)
+    design, start = block.basis.design(grid.unit_centres), point[prior.slices["density"]]
+    smooth, log_evidence = refit(groups, block, design, falls, start)
+    log_weights = special.log_softmax(log_prior + log_evidence)
+    weights = np.exp(log_weights)
+
+    # B-spline coefficients are near the spline's values, so they are averaged as densities are.
+    changes = falls + (smooth - start) @ block.columns.T
+    changes -= special.logsumexp(changes @ design.T, b=groups.masses, axis=1, keepdims=True)
+    average = special.logsumexp(changes + log_weights[:, None], axis=0)
+    # On the scale of the density's root, a fall to nothing is a finite departure.
+    departures = 2 * (np.exp((changes - average + log_weights[:, None]) / 2).T - np.sqrt(weights))
+    to_block = np.linalg.inv(np.column_stack([np.ones(len(average)), block.columns]))[1:]
+    averaged = start + to_block @ average
+    return Ends(
+        replace(block, mean=block.mean + averaged - weights @ smooth),
+        averaged,
+        to_block @ square_root(departures @ departures.T),
+    )
+
+
+def _group(problem: Problem, coefficients: dict[str, FloatArray]) -> Groups:
+    """Merge rows that put X in like places. Their mean posterior is X's, given the group."""
+    grid, design, batches = problem.units.grid, problem.design, problem.units.batches
+    masses = np.zeros(grid.size)
+    for batch in batches:
+        (population,) = _population(design, coefficients, batch.covariates)
+        masses += batch.counts @ np.broadcast_to(population, (len(batch.counts), grid.size))
+    masses = np.maximum(masses / masses.sum(), likelihood.TINY)
+    cuts = defaults.place_knots(_GROUPS - 1, masses, grid.unit_edges)
+    totals = np.zeros((_GROUPS, grid.size))
+    for batch in batches:
+        posterior = _posterior(design, coefficients, batch)
+        group = np.searchsorted(cuts, posterior @ grid.unit_centres)
+        totals += (group == np.arange(_GROUPS)[:, None]) * batch.counts @ posterior
+    totals = totals[totals.sum(axis=1) > 0]
+    counts = totals.sum(axis=1)
+    return Groups(counts, totals / counts[:, None], masses)
+
+
+def _pairs(
+    basis: Basis, edges: FloatArray, masses: FloatArray, odds: float
+) -> tuple[FloatArray, FloatArray]:
+    """Give the B-spline coefficients of the fall for each pair of ends, and its log prior odds.
+
+    `odds` are those that one side has an end. The first pair has none.
+    """
+    centres, below = (edges[1:] + edges[:-1]) / 2, np.r_[0, np.cumsum(masses)]
+    mean, places = masses @ centres, np.arange(basis.size)
+    sd = np.sqrt(masses @ ((centres - mean) ** 2 + np.diff(edges) ** 2 / 12))
+
+    def side(inward: int) -> tuple[FloatArray, FloatArray]:
+        abrupt, gentle = (
+            np.interp(0.5 + inward * (shares - 0.5), below, edges) for shares in (_ABRUPT, _GENTLE)
+        )
+        steps = (
+            (places - np.interp(abrupt, basis.sites, places)[:, None]) / _ABRUPT_SCALE,
+            (basis.sites - gentle[:, None]) / (_GENTLE_SCALE * sd),
+        )
+        falls = special.log_expit(inward * np.vstack(steps)).clip(-_DEPTH)
+        room = inward * (mean - np.r_[0.5 - inward / 2, abrupt, gentle]) / sd
+        return np.vstack([np.zeros(basis.size), falls]), room
+
+    (lower, room_below), (upper, room_above) = side(1), side(-1)
+    log_odds = np.r_[0, np.full(len(lower) - 1, np.log(odds / (len(lower) - 1)))]
+    kept = np.outer(room_below, room_above) > _LEAST_ROOM
+    kept[0, 0] = True
+    return (lower[:, None] + upper)[kept], (log_odds[:, None] + log_odds)[kept]
+
+
+def refit(
+    groups: Groups, block: Block, design: FloatArray, falls: FloatArray, start: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Fit the smooth part under every fall at once, by scoring from the coefficients of `groups`.
+
+    Give each one's coefficients, and its log marginal likelihood by Laplace's method.
+    """
+    free = block.sd**2 * groups.counts.sum() > _LEARNABLE
+    columns, precision = design @ block.columns[:, free], block.sd[free] ** -2.0
+    centre, kernel = (block.mean - start)[free], groups.posterior / groups.masses
+    offsets = np.log(groups.masses) + falls @ design.T
+
+    def height(moves: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        masses = special.softmax(offsets + moves @ columns.T, axis=1)
+        chances = masses @ kernel.T + likelihood.TINY
+        value = np.log(chances) @ groups.counts - (moves - centre) ** 2 @ precision / 2
+        return value, masses, chances
+
+    moves = np.zeros((len(falls), len(precision)))
+    value, masses, chances = height(moves)
+    for _ in range(_STEPS):
+        scores = kernel @ (masses[:, :, None] * columns) / chances[:, :, None]
+        scores -= (masses @ columns)[:, None]
+        curvature = scores.transpose(0, 2, 1) * groups.counts @ scores + np.diag(precision)
+        gradient = groups.counts @ scores - (moves - centre) * precision
+        step = np.linalg.solve(curvature, gradient[:, :, None])[:, :, 0]
+        for _ in range(_HALVINGS):
+            if not (fell := height(moves + step)[0] < value - 1e-6).any():
+                break
+            step[fell] /= 2
+        moves += step * ~fell[:, None]
+        value, masses, chances = height(moves)
+    coefficients = np.tile(start, (len(falls), 1))
+    coefficients[:, free] += moves
+    return coefficients, value - np.linalg.slogdet(curvature)[1] / 2

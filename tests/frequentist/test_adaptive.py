@@ -1,0 +1,173 @@
+"""The ends of X, the curve's envelope, and the curve when the error hides X."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+from simulate import GRID, rms, sine, sine_data
+
+import pmme
+from pmme._frequentist import calibration, ends, mode
+from pmme._frequentist.smoothing import choose_envelope
+from pmme._model.defaults import DENSITY_PRIOR, curve_prior
+from pmme._splines.basis import Basis, even_knots
+from pmme._splines.envelopes import enveloped_roots
+from pmme._splines.grid import cell_centres
+from pmme._splines.prior import Prior, spline_block
+
+NODES = cell_centres(60)
+WEIGHTS = special.softmax(stats.beta(2, 3).logpdf(NODES))
+BASIS = Basis(even_knots(12), 3)
+
+
+def curve_block():
+    return spline_block(BASIS, NODES, WEIGHTS, curve_prior(0.0, 1.0), None)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 5])
+def test_a_line_has_the_sites_as_its_coefficients(degree):
+    basis = Basis(np.array([0.1, 0.15, 0.7]), degree)
+    assert_allclose(basis.design(NODES) @ basis.sites, NODES)
+
+
+def test_an_envelope_scales_the_second_derivative():
+    # The knots must be close, for a spline to follow the envelope.
+    basis = Basis(even_knots(40), 3)
+    block = spline_block(basis, NODES, WEIGHTS, curve_prior(0.0, 1.0), None)
+    roots = enveloped_roots(block, NODES, WEIGHTS)[0][:: len(block.decays)]
+    curves = basis.design(NODES) @ block.columns[:, 2:] @ roots
+    assert_allclose((curves**2).sum(axis=2) @ WEIGHTS, 1)
+    bends = np.linalg.norm(np.diff(curves, 2, axis=1), axis=2)[:, 8:42]
+    score = stats.norm.ppf(stats.beta(2, 3).cdf(NODES[9:43]))
+    rates = np.polyfit(score, np.log(bends[1:5] / bends[0]).T, 1)[0]
+    assert_allclose(rates, [-1.5, -0.75, 0.75, 1.5], atol=0.03)
+
+
+def test_the_mixture_has_the_weights_of_a_gaussian_process():
+    block, sd = curve_block(), 0.1
+    design = BASIS.design(NODES) @ block.columns
+    y = np.random.default_rng(0).normal(np.exp(-8 * NODES), sd)
+    expansion = block.mean, design.T @ y / sd**2, design.T @ design / sd**2
+    where = NODES, WEIGHTS, np.zeros((len(block.spectrum), 0))
+    chosen, turn = choose_envelope(Prior({"curve": block}), "curve", *expansion, *where)
+
+    roots, log_chances = enveloped_roots(block, NODES, WEIGHTS)
+    shapes = np.array([(design[:, 2:] @ root) @ (design[:, 2:] @ root).T for root in roots])
+    rest = design[:, :2] * block.smooth_sd**2 @ design[:, :2].T + sd**2 * np.eye(len(y))
+    sizes = np.geomspace(1e-2, 1e2, 31)
+    logs = [
+        [
+            stats.multivariate_normal(cov=rest + r**2 * k, allow_singular=True).logpdf(y)
+            for k in shapes
+        ]
+        for r in sizes
+    ]
+    prior = stats.t(2, scale=block.scale).logpdf(sizes) + np.log(sizes)
+    weights = special.softmax(np.array(logs) + prior[:, None] + log_chances)
+    columns, expected = (design @ turn)[:, 2:], np.tensordot(sizes**2 @ weights, shapes, 1)
+    assert_allclose(columns @ chosen.mixture @ columns.T, expected, atol=0.01 * expected.max())
+    assert np.log(chosen.roughness) == pytest.approx(weights.sum(axis=1) @ np.log(sizes), abs=0.01)
+    assert WEIGHTS @ columns**2 @ chosen.sd[2:] ** 2 == pytest.approx(chosen.roughness**2)
+
+
+def test_the_evidence_for_an_end_is_the_integral_of_the_likelihood():
+    block = replace(spline_block(BASIS, NODES, WEIGHTS, DENSITY_PRIOR, None), roughness=0.3)
+    design, rng = BASIS.design(NODES), np.random.default_rng(0)
+    kernel = np.diff(stats.norm.cdf(np.linspace(-0.4, 1.4, 41)[:, None], NODES, 0.08), axis=0)
+    falls = np.array([special.log_expit((BASIS.sites - at) / 0.03) for at in (-9, 0.1, 0.2)])
+    truth = special.softmax(design @ falls[2] - 10 * (NODES - 0.3) ** 2)
+    counts, even = rng.poisson(400 * kernel @ truth), np.full(len(NODES), 1 / len(NODES))
+    groups = ends.Groups(counts, kernel / kernel.sum(axis=1, keepdims=True), even)
+
+    def log_joint(u, fall):
+        masses = special.softmax((fall + u * block.sd @ block.columns.T) @ design.T, axis=-1)
+        return np.log(masses @ kernel.T) @ counts - (u**2).sum(axis=-1) / 2
+
+    def integral(fall):
+        best = optimize.minimize(lambda u: -log_joint(u, fall), 0 * block.mean)
+        hessian = optimize.approx_fprime(
+            best.x, lambda v: optimize.approx_fprime(v, log_joint, 1e-4, fall), 1e-3
+        )
+        proposal = stats.multivariate_t(best.x, -2 * np.linalg.inv(hessian + hessian.T), df=10)
+        u = proposal.rvs(10_000, random_state=rng)
+        return special.logsumexp(log_joint(u, fall) - proposal.logpdf(u))
+
+    found = ends.refit(groups, block, design, falls, block.mean)[1]
+    assert_allclose(np.diff(found), np.diff([integral(fall) for fall in falls]), atol=0.3)
+
+
+def piled(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.exponential(1, 1000)
+    return rng.normal(x, 0.5), rng.normal(3 * np.exp(-2 * x), 0.5)
+
+
+def test_an_abrupt_end_is_found(monkeypatch):
+    def leak():
+        return np.mean([pmme.DensityModel(piled(k)[0], error=0.5).fit().cdf(0) for k in range(6)])
+
+    found = leak()
+    monkeypatch.setattr(mode, "average_ends", lambda *_: None)
+    assert found < 0.7 * leak()
+
+
+def test_a_curve_that_bends_where_x_piles_up_is_covered(monkeypatch):
+    x = stats.expon.ppf(np.linspace(0.05, 0.95, 19))
+
+    def judge():
+        fits = [pmme.RegressionModel(*piled(k), error=0.5).fit() for k in range(8)]
+        errors = np.array([fit.predict(x) for fit in fits]) - 3 * np.exp(-2 * x)
+        widths = np.array([np.diff(fit.interval(x), axis=0)[0] for fit in fits])
+        return rms(errors), np.mean(abs(errors) < widths / 2)
+
+    error, coverage = judge()
+    monkeypatch.setattr(mode, "average_ends", lambda *_: None)
+    monkeypatch.setattr(calibration, "_with_envelope", lambda fit: fit)
+    assert coverage > 0.75
+    assert error < 0.8 * judge()[0]
+
+
+@pytest.mark.parametrize(
+    ("error", "unequal", "least", "most"),
+    [(0.5, 1, 1.15, 3), (0.5, 0, 1, 1.15), (0, 1, 0.99, 1.03)],
+)
+def test_the_band_widens_where_scatter_could_be_hidden_turns(
+    error, unequal, least, most, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1500)
+    # These turns are too fine for the larger error to show.
+    y = rng.normal(x + unequal * (x > 0) * (np.sin(9 * x) if error else rng.normal(size=1500)), 0.4)
+    w = rng.normal(x, error)
+
+    def width():
+        fit = pmme.RegressionModel(w, y, error=error).fit()
+        return np.diff(fit.interval(np.linspace(0.5, 1.5, 5)), axis=0).mean()
+
+    allowed = width()
+    monkeypatch.setattr(calibration, "hidden_root", lambda block, *_: 0 * np.diag(block.spectrum))
+    assert least <= allowed / width() <= most
+
+
+@pytest.mark.filterwarnings("ignore:The model does not fit")
+def test_a_given_smoothing_keeps_its_meaning():
+    w, y = piled(0)
+    fit, x = pmme.RegressionModel(w, y, error=0.5).fit(), np.linspace(0, 3, 13)
+    smoothing = fit.summary().loc["smoothing", "estimate"]
+    again = pmme.RegressionModel(w, y, error=0.5, smoothing=smoothing).fit()
+    assert_allclose(again.predict(x), fit.predict(x), atol=0.02)
+    normal = pmme.DensityModel(w, error=0.5, smoothing=1e10).fit()
+    assert_allclose(np.diff(np.log(normal.pdf(np.linspace(*normal.support))), 3), 0, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The data say little")
+def test_a_slope_is_not_carried_to_the_ends_when_the_error_hides_x():
+    x, errors = np.r_[0, GRID, 1], []
+    for seed in range(10):
+        table = sine_data(2000, 0.5, seed)
+        fit = pmme.RegressionModel("w", "y", data=table, error=0.5, support=(0, 1)).fit()
+        errors.append(np.abs(fit.predict(x) - sine(x)).max())
+    # A flat curve has a largest error of 1, and the best line one of 1.3.
+    assert np.mean(errors) < 1
