@@ -115,7 +115,10 @@ class Splines:
         if calibration is None or self.problem.spec.smoothing == 0:
             return 0.0, 0.0
         fit, curve = calibration.linearise(), point[calibration.curve]
-        return hausman_ratio(fit, mode, curve), largest_effect_gap(fit, self.problem, curve)
+        # A posterior has its own smoothing, so only the part of the gap that the data see counts.
+        precision = mode.prior.precision[calibration.curve]
+        seen = curve - fit.by_penalty[:, calibration.curve] @ (precision * (curve - fit.point))
+        return hausman_ratio(fit, mode, seen), largest_effect_gap(fit, self.problem, curve)
 
     def record_posterior(self, draws: Draws) -> Record:
         stretched = stretch_draws(draws.coefficients, self.mode, self.problem.units)

@@ -16,9 +16,9 @@ from pmme._frequentist.estimate import CurveFit, mode_root, wider_error
 from pmme._frequentist.hidden import hidden_root
 from pmme._frequentist.mode import Mode, climb, most_probable, readings_modes, with_ends
 from pmme._frequentist.smoothing import choose_envelope, choose_smoothing
-from pmme._model import likelihood, moments
+from pmme._model import defaults, likelihood, moments
 from pmme._model.problem import CURVE, Problem
-from pmme._model.rough import with_floor
+from pmme._model.rough import reliability, with_floor
 from pmme._model.units import Units
 from pmme._numerics.evaluate import numeric
 from pmme._numerics.linalg import invert_positive
@@ -199,7 +199,9 @@ def calibrate(problem: Problem) -> Calibration:
 def _with_envelope(fit: Calibration) -> Calibration:
     """Let the curve's smoothing vary along x, and fit it again in the columns of that prior."""
     problem, given, own = fit.problem, fit.given, fit.prior.only(CURVE)
-    if not own.blocks["curve"].spectrum.size:
+    # Where the readings cannot place a bend, nothing would bound one at an end of X.
+    odds = defaults.clarity(reliability(problem.data.sketch().measurement))
+    if not (odds and own.blocks["curve"].spectrum.size):
         return fit
     curve = fit.point[fit.curve]
     residuals, masses = given.residuals(curve), given.alone.units.counts @ given.posterior
@@ -211,6 +213,7 @@ def _with_envelope(fit: Calibration) -> Calibration:
         fit.slope(residuals, residuals.gradient),
         problem.units.grid.unit_centres,
         with_floor(masses),
+        odds,
         _hidden(fit, curve, residuals),
     )
     curve[: len(turn)] = np.linalg.solve(turn, curve[: len(turn)])

@@ -62,17 +62,18 @@ def choose_envelope(
     information: FloatArray,
     nodes: FloatArray,
     weights: FloatArray,
+    odds: float,
     hidden: FloatArray,
 ) -> tuple[Block, FloatArray]:
     """Average a block's prior over its envelopes, decays and roughnesses, by their posterior.
 
     The new block has the columns that make the average diagonal. They are the old ones times the
-    matrix that is returned too. `weights` say where on the `nodes` X is. `hidden` is a root
-    of the covariance of further turns, which widen the band as far as the data allow them.
+    matrix that is returned too. `weights` and `odds` are as for `enveloped_roots`. `hidden` is a
+    root of the covariance of further turns, which widen the band as far as the data allow them.
     """
     block = prior.blocks[name]
     information, pull = _quadratic(prior, point, gradient, information)
-    roots, log_chances = enveloped_roots(block, nodes, weights)
+    roots, log_chances = enveloped_roots(block, nodes, weights, odds)
     rough = prior.rough_positions(name)
     information, pull = marginalise(information, pull, prior.precision, rough)
     evidence = _evidence(roots, information, pull)

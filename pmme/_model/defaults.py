@@ -42,7 +42,7 @@ _NOISE_SLOPE_SD = 0.5
 _RELIABILITIES, _CURVE_SCALES, _CURVE_DECAYS = (0.2, 0.5), (1.0, 0.35), (0.7, 1.4)
 #: At still lower ones the data show only the average slope. A line would carry that on to the ends
 #: of the support, so the curve shrinks toward a trend that fades there instead, at these rates.
-_HIDDEN_RELIABILITIES, _CURVE_FADES = (0.25, 0.35), (0.85, 0.0)
+_HIDDEN_RELIABILITIES, _CURVE_FADES = (0.2, 0.3), (0.85, 0.0)
 
 
 def clarity(reliability: float) -> float:

@@ -13,15 +13,15 @@ _RATES = np.array([-1.5, -0.75, 0.75, 1.5])
 _CENTRES, _WIDTH, _FLOOR = np.linspace(-1.3, 1.3, 5), 0.5, 0.1
 #: Envelopes are constant beyond this score, where there are too few rows to hold them.
 _FARTHEST = 2.5
-#: The prior probability of the constant envelope. The others share the rest.
-_EVEN = 0.5
 
 
 def enveloped_roots(
-    block: Block, nodes: FloatArray, weights: FloatArray
+    block: Block, nodes: FloatArray, weights: FloatArray, odds: float
 ) -> tuple[FloatArray, FloatArray]:
     """Give a root of the rough coefficients' covariance for each envelope and decay, and its log
     prior probability. Each has a roughness of 1, with `weights` saying where on the `nodes` X is.
+
+    `odds` are those against the constant envelope.
     """
     assert block.basis is not None
     points, bends = block.basis.bends(len(block.smooth_sd))
@@ -29,7 +29,7 @@ def enveloped_roots(
     score = special.ndtri(below.clip(*special.ndtr([-_FARTHEST, _FARTHEST])))
     bumps = _FLOOR + np.exp(-(((score - _CENTRES[:, None]) / _WIDTH) ** 2) / 2)
     envelopes = np.vstack([np.ones(len(score)), np.exp(np.outer(_RATES, score)), bumps])
-    chances = np.r_[_EVEN, np.full(len(envelopes) - 1, (1 - _EVEN) / (len(envelopes) - 1))]
+    chances = np.r_[1, np.full(len(envelopes) - 1, odds / (len(envelopes) - 1))] / (1 + odds)
 
     bends = bends @ block.columns[:, block.rough]
     scalings = np.linalg.pinv(bends) @ (envelopes[:, :, None] * bends)

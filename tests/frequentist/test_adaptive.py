@@ -36,7 +36,7 @@ def test_an_envelope_scales_the_second_derivative():
     # The knots must be close, for a spline to follow the envelope.
     basis = Basis(even_knots(40), 3)
     block = spline_block(basis, NODES, WEIGHTS, curve_prior(0.0, 1.0), None)
-    roots = enveloped_roots(block, NODES, WEIGHTS)[0][:: len(block.decays)]
+    roots = enveloped_roots(block, NODES, WEIGHTS, 1.0)[0][:: len(block.decays)]
     curves = basis.design(NODES) @ block.columns[:, 2:] @ roots
     assert_allclose((curves**2).sum(axis=2) @ WEIGHTS, 1)
     bends = np.linalg.norm(np.diff(curves, 2, axis=1), axis=2)[:, 8:42]
@@ -50,10 +50,10 @@ def test_the_mixture_has_the_weights_of_a_gaussian_process():
     design = BASIS.design(NODES) @ block.columns
     y = np.random.default_rng(0).normal(np.exp(-8 * NODES), sd)
     expansion = block.mean, design.T @ y / sd**2, design.T @ design / sd**2
-    where = NODES, WEIGHTS, np.zeros((len(block.spectrum), 0))
+    where = NODES, WEIGHTS, 1.0, np.zeros((len(block.spectrum), 0))
     chosen, turn = choose_envelope(Prior({"curve": block}), "curve", *expansion, *where)
 
-    roots, log_chances = enveloped_roots(block, NODES, WEIGHTS)
+    roots, log_chances = enveloped_roots(block, NODES, WEIGHTS, 1.0)
     shapes = np.array([(design[:, 2:] @ root) @ (design[:, 2:] @ root).T for root in roots])
     rest = design[:, :2] * block.smooth_sd**2 @ design[:, :2].T + sd**2 * np.eye(len(y))
     sizes = np.geomspace(1e-2, 1e2, 31)
