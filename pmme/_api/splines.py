@@ -39,24 +39,23 @@ class Splines:
             return cls(build_problem(spec, data, scales=scales, pilot=_pilot))
 
     @property
-    def mode(self) -> Mode:
+    def problem(self) -> Problem:
+        """The problem in the columns of `mode`, which are chosen with the curve's smoothing."""
         return self._start[0]
 
     @property
-    def problem(self) -> Problem:
-        """The problem in the coordinates of `mode`, which the calibration may have chosen."""
-        calibration = self._start[1]
-        return self.unfitted if calibration is None else calibration.problem
+    def mode(self) -> Mode:
+        return self._start[1]
 
     @cached_property
-    def _start(self) -> tuple[Mode, Calibration | None]:
+    def _start(self) -> tuple[Problem, Mode, Calibration | None]:
         with one_blas_thread():
             if self.unfitted.spec.family is None:
-                return readings_mode(self.unfitted), None
+                return self.unfitted, readings_mode(self.unfitted), None
             if self.unfitted.spec.family.timed:
-                return survival_mode(self.unfitted), None
+                return *survival_mode(self.unfitted), None
             calibration = calibrate(self.unfitted)
-            return joint_mode(calibration), calibration
+            return calibration.problem, joint_mode(calibration), calibration
 
     def solve(self, method: str, options: dict[str, Any]) -> Solution:
         problem, details = self.problem, self._details(self.mode.prior)
@@ -96,7 +95,7 @@ class Splines:
 
     def _semiparametric(self, working: FloatArray | None) -> tuple[Estimate, dict[str, Any]]:
         """`working` has the working density at the centres of equal cells, if it is given."""
-        problem, (mode, calibration) = self.problem, self._start
+        problem, mode, calibration = self._start
         assert calibration is not None
         log_working = None
         if working is not None:
@@ -111,7 +110,7 @@ class Splines:
 
     def disagreement(self, point: FloatArray) -> tuple[float, float]:
         """Say how far a curve, and its covariates' effects, are from the calibration's."""
-        mode, calibration = self._start
+        _, mode, calibration = self._start
         if calibration is None or self.problem.spec.smoothing == 0:
             return 0.0, 0.0
         fit, curve = calibration.linearise(), point[calibration.curve]

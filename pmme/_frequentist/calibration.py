@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmme._frequentist.adaptive import adapt_curve, envelope_odds
 from pmme._frequentist.estimate import CurveFit, mode_root, wider_error
 from pmme._frequentist.hidden import hidden_root
 from pmme._frequentist.mode import Mode, climb, most_probable, readings_modes, with_ends
-from pmme._frequentist.smoothing import choose_envelope, choose_smoothing
-from pmme._model import defaults, likelihood, moments
+from pmme._frequentist.smoothing import choose_smoothing
+from pmme._model import likelihood, moments
 from pmme._model.problem import CURVE, Problem
-from pmme._model.rough import reliability, with_floor
 from pmme._model.units import Units
 from pmme._numerics.evaluate import numeric
 from pmme._numerics.linalg import invert_positive
@@ -198,44 +198,32 @@ def calibrate(problem: Problem) -> Calibration:
 
 def _with_envelope(fit: Calibration) -> Calibration:
     """Let the curve's smoothing vary along x, and fit it again in the columns of that prior."""
-    problem, given, own = fit.problem, fit.given, fit.prior.only(CURVE)
-    # Where the readings cannot place a bend, nothing would bound one at an end of X.
-    odds = defaults.clarity(reliability(problem.data.sketch().measurement))
-    if not (odds and own.blocks["curve"].spectrum.size):
+    if not envelope_odds(fit.problem):
         return fit
-    curve = fit.point[fit.curve]
-    residuals, masses = given.residuals(curve), given.alone.units.counts @ given.posterior
-    block, turn = choose_envelope(
-        own,
-        "curve",
+    given, curve = fit.given, fit.point[fit.curve]
+    residuals = given.residuals(curve)
+    problem, curve = adapt_curve(
+        fit.problem,
+        fit.prior.only(CURVE),
         curve,
-        problem.units.counts @ fit.scores(residuals),
+        fit.problem.units.counts @ fit.scores(residuals),
         fit.slope(residuals, residuals.gradient),
-        problem.units.grid.unit_centres,
-        with_floor(masses),
-        odds,
+        given.alone.units.counts @ given.posterior,
         _hidden(fit, curve, residuals),
     )
-    curve[: len(turn)] = np.linalg.solve(turn, curve[: len(turn)])
-    term = problem.design.terms["curve"]
-    term = term._replace(columns={local: at @ turn for local, at in term.columns.items()})
-    design = problem.design._replace(terms=problem.design.terms | {"curve": term})
-    turned = replace(
-        given,
-        problem=replace(problem, prior=problem.prior.updated({"curve": block}), design=design),
-    )
+    turned = replace(given, problem=problem)
     vars(turned)["posterior"] = given.posterior
-    fit = replace(fit, given=turned, prior=fit.prior.updated({"curve": block}))
-    point = fit.point.copy()
+    prior = fit.prior.updated({"curve": problem.prior.blocks["curve"]})
+    fit, point = replace(fit, given=turned, prior=prior), fit.point.copy()
     point[fit.curve], done = fit.settle(curve)
     return replace(fit, point=point, converged=fit.converged and done)
 
 
-def _hidden(fit: Calibration, curve: FloatArray, residuals: Residuals) -> FloatArray:
+def _hidden(fit: Calibration, curve: FloatArray, residuals: Residuals) -> FloatArray | None:
     """Give `hidden_root`. Under a link the scatter follows the mean, and says little of turns."""
     problem, given, block = fit.problem, fit.given, fit.prior.blocks["curve"]
     if not (problem.spec.family and problem.spec.family.location):
-        return np.zeros((len(block.spectrum), 0))
+        return None
     columns, own = problem.design.terms["curve"].columns["eta"], curve[: len(block.mean)]
     # Rows with a large known error in y say little of the scatter.
     say = problem.units.counts / _known_error_factor(fit, residuals) ** 2

@@ -1,0 +1,44 @@
+"""Let the curve's smoothing vary along x, which gives the problem new columns for the curve."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmme._frequentist.smoothing import choose_envelope
+from pmme._model import defaults
+from pmme._model.problem import Problem
+from pmme._model.rough import reliability, with_floor
+from pmme._splines.prior import Prior
+from pmme._types import FloatArray
+
+
+def envelope_odds(problem: Problem) -> float:
+    """Where the readings cannot place a bend, nothing would bound one at an end of X."""
+    if not problem.prior.blocks["curve"].spectrum.size:
+        return 0.0
+    return defaults.clarity(reliability(problem.data.sketch().measurement))
+
+
+def adapt_curve(
+    problem: Problem,
+    prior: Prior,
+    point: FloatArray,
+    gradient: FloatArray,
+    information: FloatArray,
+    masses: FloatArray,
+    hidden: FloatArray | None = None,
+) -> tuple[Problem, FloatArray]:
+    """Give the problem with the curve's new prior, and the point in its columns.
+
+    `gradient` and `information` are those at `point`, and `masses` say in which cells X is.
+    """
+    if hidden is None:
+        hidden = np.zeros((len(prior.blocks["curve"].spectrum), 0))
+    where = problem.units.grid.unit_centres, with_floor(masses), envelope_odds(problem)
+    block, turn = choose_envelope(prior, "curve", point, gradient, information, *where, hidden)
+    point, own = point.copy(), prior.slices["curve"]
+    point[own] = np.linalg.solve(turn, point[own])
+    term = problem.design.terms["curve"]
+    term = term._replace(columns={local: at @ turn for local, at in term.columns.items()})
+    design = problem.design._replace(terms=problem.design.terms | {"curve": term})
+    return replace(problem, prior=problem.prior.updated({"curve": block}), design=design), point
