@@ -30,10 +30,8 @@ pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
 
 
 def execute(notebook, folder):
-    NotebookClient(
-        notebook, record_timing=False, resources={"metadata": {"path": folder}}
-    ).execute()
-    return notebook
+    resources = {"metadata": {"path": folder}}
+    return NotebookClient(notebook, record_timing=False, resources=resources).execute()
 
 
 if __name__ == "__main__":

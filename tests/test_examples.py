@@ -1,5 +1,6 @@
 """The README, the demo, the notebooks and the study, as a user runs them."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytensor.tensor as pt
 import pytest
 import run_notebooks
 import study
+from nbclient import NotebookClient
 from scipy import special, stats
 
 import pmme
@@ -21,16 +23,24 @@ from pmme._model.outcome import FAMILIES, family
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.fixture
-def run_reduced(tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+@pytest.fixture(scope="module")
+def run_reduced(tmp_path_factory):
+    """The runs share a kernel, and so the graphs that it has built, but none of its names."""
+    notebook = nbformat.v4.new_notebook()
+    client = NotebookClient(
+        notebook, resources={"metadata": {"path": tmp_path_factory.mktemp("notebooks")}}
+    )
 
     def run(cells):
-        cells = [nbformat.v4.new_code_cell(run_notebooks.REDUCED), *cells]
-        notebook = run_notebooks.execute(nbformat.v4.new_notebook(cells=cells), tmp_path)
+        notebook.cells = [nbformat.v4.new_code_cell("%reset -f"), *cells]
+        for index, cell in enumerate(notebook.cells):
+            client.execute_cell(cell, index)
         return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
-    return run
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    with client.setup_kernel(env=environment):
+        run([nbformat.v4.new_code_cell(run_notebooks.REDUCED)])
+        yield run
 
 
 def count_figures(outputs):
@@ -81,9 +91,9 @@ def test_the_pm25_notebook_takes_a_station_file(run_reduced, tmp_path):
     rng = np.random.default_rng(0)
     readings = rng.gamma(4, 25, (200, 1)) + rng.normal([0, 0, 0, 40], 10, (200, 4))
     table = pd.DataFrame(readings, columns=["a", "b", "c", "us_embassy"]).add_prefix("pm25_")
-    table.to_csv(tmp_path / "stations.csv")
-    cells = nbformat.read(run_notebooks.NOTEBOOKS[-1], as_version=4).cells
-    cells[1].source = cells[1].source.replace("FILE = None", "FILE = 'stations.csv'")
+    table.to_csv(path := tmp_path / "stations.csv")
+    cells = nbformat.read(ROOT / "examples/notebooks/4_pm25.ipynb", as_version=4).cells
+    cells[1].source = cells[1].source.replace("FILE = None", f"FILE = {str(path)!r}")
     printed = "".join(output.get("text", "") for output in run_reduced(cells))
     assert "Your data: 200 complete days at 3 stations" in printed
     assert float(re.search(r"reads (\S+)", printed)[1]) == pytest.approx(40, abs=3)

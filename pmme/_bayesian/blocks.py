@@ -17,7 +17,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pmme._messages import is_number
-from pmme._numerics.logs import log_normalise
+from pmme._numerics.logs import log_normalise, normalise
 from pmme._splines.basis import Basis, check_degree, resolve_knots
 from pmme._types import FloatArray, Tensor
 
@@ -263,7 +263,7 @@ def _quantiles(levels: Tensor, breaks: Tensor, pieces: Tensor) -> Tensor:
     spline, widths = _evaluate(edges, breaks, pieces), pt.diff(edges)
     # The formulas below divide by the rise, and do not notice one this small.
     rises = pt.switch(pt.abs(pt.diff(spline)) < 1e-12, 1e-12, pt.diff(spline))
-    masses = pt.exp(log_normalise(spline[:-1] + pt.log(widths * pt.expm1(rises) / rises)))
+    masses = normalise(spline[:-1] + pt.log(widths * pt.expm1(rises) / rises))
     above = pt.cumsum(masses)
 
     flat = levels.ravel() * above[-1]

@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 
 from pmme._model.measurement.base import Kernel
 from pmme._model.units import Units
-from pmme._numerics.logs import log_normalise
+from pmme._numerics.logs import normalise
 from pmme._types import FloatArray, Tensor
 
 #: In standard errors of the log sd, about its estimate.
@@ -28,5 +28,5 @@ def blend_kernels(kernels: Tensor, z: Tensor) -> Tensor:
     Mixing kernels is smooth in z for any error law, even one without a differentiable distribution
     function, and gives a true density.
     """
-    weights = pt.exp(log_normalise(-pt.square(z - _POINTS) / 2))
+    weights = normalise(-pt.square(z - _POINTS) / 2)
     return pt.dot(weights, kernels.reshape((len(_POINTS), -1))).reshape(kernels.shape[1:], ndim=2)

@@ -5,13 +5,16 @@ local parameters into the arguments of its law, and those into a log probability
 elementwise, so PyTensor can differentiate them for scalars and apply the result to whole tables.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 
+from pmme._numerics.logs import peak
 from pmme._types import Tensor
 
 Locals = dict[str, Tensor]
@@ -55,3 +58,10 @@ class Factor(ABC):
     def log_weighted(self, at: Locals) -> Tensor:
         value = self.log_cell_prob(at)
         return value + at["log_share"] if "log_share" in at else value
+
+    def scaled_parts(self, components: list[Locals]) -> tuple[list[Tensor], Tensor]:
+        """Give each one's weighted probability, by entry and cell, over a scale that keeps it from
+        underflowing. Give the log of each entry's scale too."""
+        logs = [self.log_weighted(component) for component in components]
+        top = peak(functools.reduce(pt.maximum, logs))
+        return [pt.exp(part - top) for part in logs], top[:, 0]

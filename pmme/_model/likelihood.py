@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pmme._model.design import Batch, Design, local_parameters, shift_rows
 from pmme._model.factor import Factor, Locals
 from pmme._model.outcome.survival import PACE, log_slope
-from pmme._model.population import log_population
+from pmme._model.population import cell_probabilities
 from pmme._numerics.logs import peak
 from pmme._types import Tensor
 
@@ -69,10 +69,8 @@ def tabulate(
     factor: Factor, components: list[Locals], data: dict[str, Tensor], index: Tensor = None
 ) -> Table:
     data = {name: values[:, None] for name, values in data.items()}
-    logs = [factor.log_weighted(component | data) for component in components]
-    top = peak(functools.reduce(pt.maximum, logs))
-    parts = [pt.exp(part - top) for part in logs]
-    return Table(factor, data, components, parts, add(parts) + TINY, top[:, 0], index)
+    parts, log_scale = factor.scaled_parts([component | data for component in components])
+    return Table(factor, data, components, parts, add(parts) + TINY, log_scale, index)
 
 
 def conditionals(
@@ -84,7 +82,7 @@ def conditionals(
     shifted, *components = (
         shift_rows(design, coefficients, covariates, c) for c in [at, *components]
     )
-    return at, pt.exp(log_population(shifted)), components
+    return at, cell_probabilities(shifted), components
 
 
 def measure(design: Design, at: Locals, batch: Batch) -> tuple[Tensor, Tensor, list[Table]]:

@@ -5,12 +5,12 @@ normal X is a linear regression of X on them.
 """
 
 from pmme._model.factor import Locals
-from pmme._numerics.logs import log_normalise
+from pmme._numerics.logs import normalise
 from pmme._types import Tensor
 
 #: The local parameter that holds the unnormalised log density of X.
 LOG_WEIGHT = "log_weight"
 
 
-def log_population(at: Locals) -> Tensor:
-    return log_normalise(at[LOG_WEIGHT])
+def cell_probabilities(at: Locals) -> Tensor:
+    return normalise(at[LOG_WEIGHT])

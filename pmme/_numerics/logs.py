@@ -19,3 +19,9 @@ def log_normalise(log_values: Tensor, log_weights: Tensor = 0.0) -> Tensor:
     terms = log_values + log_weights
     top = peak(terms)
     return log_values - (top + pt.log(pt.exp(terms - top).sum(axis=-1, keepdims=True)))
+
+
+def normalise(log_values: Tensor) -> Tensor:
+    """Give the exponentials, scaled to add up to 1 over the last axis."""
+    values = pt.exp(log_values - peak(log_values))
+    return values * (1 / values.sum(axis=-1, keepdims=True))

@@ -125,7 +125,10 @@ def test_a_loaded_fit_reads_new_rows_as_it_read_its_own(kind, tmp_path):
     pmme.DensityModel(w, **arguments).fit().save(tmp_path / "fit.nc")
     fit = pmme.load(tmp_path / "fit.nc")
     own = fit.true_values()
-    assert covered(own, x) == pytest.approx(0.9, abs=0.03)
+    # One sample's rows share the error in its density, so their coverage is far from binomial.
+    others = (measured(kind, np.random.default_rng(seed)) for seed in range(1, 5))
+    shares = [covered(pmme.DensityModel(w, **a).fit().true_values(), x) for x, w, a in others]
+    assert np.mean([covered(own, x), *shares]) == pytest.approx(0.9, abs=0.02)
     error = arguments["error"][:40] if kind == "own sds" else None
     assert_allclose(fit.true_values(w[:40], error=error), own[:40], atol=4e-3)
     median = fit.quantiles(0.5).iloc[0]

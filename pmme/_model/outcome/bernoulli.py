@@ -23,6 +23,11 @@ class Bernoulli(Family):
         """One outcome cannot pin "eta" down, so the cell's centre stands for all of it."""
         return self.log_prob(at["y"], at)
 
+    def scaled_parts(self, components: list[Locals]) -> tuple[list[Tensor], Tensor]:
+        """It needs no scale, which saves half the work of a gradient."""
+        (at,) = components
+        return [self.mean((2 * at["y"] - 1) * at["eta"])], pt.zeros_like(at["y"][:, 0])
+
     def log_prob(self, y: Tensor, at: Locals) -> Tensor:
         return y * at["eta"] - pt.softplus(at["eta"])
 
