@@ -1,6 +1,6 @@
 """Time pmme beside a PyMC model with one latent X a row, and pyGAM, which ignores the error.
 
-The data are the paper's model II(a), and everything runs on one core. This needs
+The data are the paper's model II(a) unless named, and everything runs on one core. This needs
 `pip install nutpie pygam`.
 """
 
@@ -15,6 +15,7 @@ import tempfile
 import time
 import timeit
 import warnings
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -30,10 +31,11 @@ from pmme._model.derivatives import derivatives
 from pmme._numerics import evaluate
 
 SD = ERRORS["II(a)"].sd
+DAYS = ["sugar1", "sugar2"]
+NHANES = f'pmme.RegressionModel({DAYS}, "hdl", data=pmme.datasets.nhanes())'
 
 #: A new process makes its own data, so that it holds nothing but the user's arrays and pmme.
 SCRIPT = """
-import itertools
 import json, resource, sys, time
 import numpy as np
 import pmme
@@ -48,8 +50,8 @@ print(json.dumps([seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)]
 """
 
 
-def data(n):
-    return simulate("mean", "II(a)", n, np.random.default_rng(0))
+def data(n, seed=0):
+    return simulate("mean", "II(a)", n, np.random.default_rng(seed))
 
 
 def median_time(function, repeats=9):
@@ -70,7 +72,7 @@ def new_process(code):
 
 
 def regress(w, y, **arguments):
-    fit = pmme.RegressionModel(w, y, error=SD, **arguments).fit()
+    fit = pmme.RegressionModel(w, y, **{"error": SD} | arguments).fit(progressbar=False)
     fit.interval(GRID[5:-5])
     return fit
 
@@ -80,6 +82,7 @@ def cold():
     for label, code in [
         ("Import PyMC and ArviZ", "import arviz, pymc"),
         ("Import pmme and run both fits", SCRIPT.format(n=2000, work=work)),
+        ("Import pmme and sample NHANES", f"import pmme; {NHANES}.sample(random_seed=1, cores=1)"),
     ]:
         yield label, f"{np.median([new_process(code)[0] for _ in range(3)]):.1f} s"
 
@@ -168,6 +171,22 @@ def time_rows(case, n):
     print(json.dumps([seconds, seconds / one_pass(n), memory]))
 
 
+def studies():
+    """Time a weighted and a survival fit, beside the plain one with the same covariates."""
+    for n in (2000, 200_000):
+        plain, rng = row_by_row("Three covariates", n)[0], np.random.default_rng(1)
+        times, end = rng.exponential(np.exp(-plain["y"] / 2)), rng.uniform(0.5, 2, n)
+        cases = {
+            "Plain": {},
+            "Weights": {"weights": rng.lognormal(0, 0.7, n)},
+            "Survival": {"y": np.minimum(times, end), "event": times < end, "family": "survival"},
+        }
+        seconds = {}
+        for label, given in cases.items():
+            seconds[label] = own = median_time(partial(regress, **plain | given), 3)
+            yield f"{label}, n = {n:,}", f"{own:.2f} s, {own / seconds['Plain']:.1f} of the plain"
+
+
 def linkers():
     """Build and run the Hessian of the default regression, with pmme's evaluator and PyTensor's."""
     problem = pmme.RegressionModel(*data(2000), error=SD)._splines.problem
@@ -239,8 +258,21 @@ def sampling():
         yield f"Latent X, n = {n:,}", rate(explicit, latent_model(w, y))
 
 
+def seeds():
+    """Count the default runs that pass their diagnostics at the first try."""
+    for label, build in {
+        "NHANES": lambda _: pmme.RegressionModel(DAYS, "hdl", data=pmme.datasets.nhanes()),
+        "II(a)": lambda seed: pmme.RegressionModel(*data(2000, seed), error=SD, support=(0, 1)),
+    }.items():
+        start, options = time.process_time(), {"target_accept": 0.9, "progressbar": False}
+        passed = sum(build(k).sample(random_seed=k, **options).converged for k in range(20))
+        yield label, f"{passed} of 20 converge, in {(time.process_time() - start) / 20:.0f} s each"
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cold, warm, large, rows, linkers, sampling)}
+    parts = {
+        part.__name__: part for part in (cold, warm, large, rows, studies, linkers, sampling, seeds)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default, all")
     print(f"| Case | PyMC {pm.__version__} |\n| --- | --- |")

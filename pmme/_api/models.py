@@ -113,9 +113,9 @@ class _Model(Generic[FitType]):
 
         Other arguments go to `pm.sample`. Options of NUTS, such as `max_treedepth`, may be given
         directly or in `nuts={...}`. Unless `target_accept`, `step` or `trace` is given, a
-        full-length run that fails its diagnostics is repeated, at most twice, with shorter steps
-        and thinning. `idata_kwargs={"log_likelihood": True}` asks for the pointwise log-likelihood
-        however large it is.
+        full-length run that fails its diagnostics is repeated, at most twice, with thinning, and
+        with shorter steps if it diverged. `idata_kwargs={"log_likelihood": True}` asks for the
+        pointwise log-likelihood however large it is.
 
         An interrupt stops all sampling. The fit then has the draws so far, with a warning. If
         there are none, `KeyboardInterrupt` is raised.

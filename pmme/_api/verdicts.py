@@ -53,9 +53,10 @@ def warn_if_misfit(record: Record) -> None:
     if failed and not _unexplained_pile(record.data):
         figures = f"{failed.observed:.2g}", f"{failed.implied:.2g}"
         detail = " has {} where the fit implies {}".format(*figures)
+        telling = len(set(figures)) > 1 and np.isfinite(failed.implied)
         warn(
             "The model does not fit the readings, so its estimate may be wrong. In `fit.check()`, "
-            f'"{failed.name}"{detail if len(set(figures)) > 1 else " fails"}. {failed.remedy}'
+            f'"{failed.name}"{detail if telling else " fails"}. {failed.remedy}'
         )
 
 

@@ -23,9 +23,10 @@ from pmme._types import FloatArray, Seed, Tensor
 
 #: R-hat splits a chain in two, and needs a variance from each half.
 _LEAST_DRAWS = 4
-#: Each `target_accept`, and how many iterations then go to a draw that is kept.
-_EFFORTS = [(0.9, 1), (0.99, 2), (0.997, 5)]
-MOST_THINNING = _EFFORTS[-1][1]
+#: The iterations that go to a draw that is kept, in each run. `target_accept` moves on only after a
+#: run with a divergence, since short steps do nothing else for the mixing.
+_THINNINGS, _TARGETS = (1, 2, 5), (0.9, 0.99, 0.997)
+MOST_THINNING = _THINNINGS[-1]
 #: From this many rows, the sampler rounds a learned law's data as every fit does for many rows.
 _MANY_ROWS = 2000
 #: With tables of this many entries, most time is spent where Python's lock is released.
@@ -79,13 +80,15 @@ def posterior_runs(
     if chosen.sets_steps:
         yield _run(problem, model, sample, chosen, 1)
         return
-    for attempt, (target, thin) in enumerate(_EFFORTS):
-        if attempt and progressbar:
-            tqdm.write("The diagnostics fell short. Sampling again, with shorter steps.")
-        effort = chosen.with_effort(target, draws * thin, tune * min(thin, 2))
+    diverged = 0
+    for thin in _THINNINGS:
+        if thin > 1 and progressbar:
+            tqdm.write("The diagnostics fell short. Sampling again, for longer.")
+        effort = chosen.with_effort(_TARGETS[diverged], draws * thin, tune * min(thin, 2))
         yield (sampled := _run(problem, model, sample, effort, thin))
         if sampled.interrupted or "trace" in chosen.general:
             return
+        diverged += bool(np.any(sampled.sample_stats.get("diverging", False)))
 
 
 def sampler_model(problem: Problem, mode: Mode, priors: dict[str, Tensor]) -> pm.Model:

@@ -18,7 +18,14 @@ from pmme._model.spec import Spec
 from pmme._model.tilts import POWERS, TILTS
 from pmme._splines.basis import Basis, paper_knots
 from pmme._splines.grid import Grid
-from pmme._splines.prior import Block, SplinePrior, plain_block, spline_block, trend_block
+from pmme._splines.prior import (
+    Block,
+    SplinePrior,
+    plain_block,
+    scored_block,
+    spline_block,
+    trend_block,
+)
 from pmme._types import FloatArray
 
 #: The prior sd of a coefficient that is known.
@@ -36,6 +43,7 @@ def build_blocks(spec: Spec, data: Observations, scales: Scales, grid: Grid) -> 
     sketch = data.sketch()
     centres, weights = grid.unit_centres, rough_density(sketch.measurement, grid)
     covariates, blocks = scales.covariates(sketch), {}
+    trends = Basis(defaults.place_knots(defaults.TREND_KNOTS, weights, grid.unit_edges), 3)
 
     def add_spline(name: str, count: int, prior: SplinePrior) -> None:
         basis, smoothing = Basis(defaults.place_knots(count, weights, grid.unit_edges), 3), None
@@ -56,8 +64,7 @@ def build_blocks(spec: Spec, data: Observations, scales: Scales, grid: Grid) -> 
     for name, (mean, sd, roughness, _) in error_parameters(sketch.measurement).items():
         blocks[name] = plain_block(1, mean, sd)
         if roughness is not None:
-            basis = Basis(defaults.place_knots(defaults.ERROR_KNOTS, weights, grid.unit_edges), 3)
-            blocks[name] = trend_block(basis, centres, weights, mean, sd, roughness)
+            blocks[name] = trend_block(trends, centres, weights, mean, sd, roughness)
     if spec.family:
         last = [baseline_block(scales.baseline)] if scales.baseline else []
         effects = _covariate_blocks("effects", scales, defaults.EFFECT_SD, _SMOOTH_SCALE, last)
@@ -69,7 +76,8 @@ def build_blocks(spec: Spec, data: Observations, scales: Scales, grid: Grid) -> 
         if parameter.roughness is None:
             blocks[name] = plain_block(1, parameter.mean, parameter.sd)
         else:
-            add_spline(name, defaults.NOISE_KNOTS, defaults.noise_prior(parameter))
+            prior = defaults.noise_prior(parameter)
+            blocks[name] = scored_block(trends, centres, weights, prior, defaults.NOISE_KNOTS)
     return blocks
 
 

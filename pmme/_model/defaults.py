@@ -9,7 +9,10 @@ from pmme._splines.grid import Grid, Support
 from pmme._splines.prior import SplinePrior
 from pmme._types import FloatArray
 
-DENSITY_KNOTS, CURVE_KNOTS, NOISE_KNOTS, ERROR_KNOTS = 28, 20, 3, 12
+DENSITY_KNOTS, CURVE_KNOTS = 28, 20
+#: The noise's splines have these knots in the normal score of x. They and a learned error's sd are
+#: written on those in x itself.
+NOISE_KNOTS, TREND_KNOTS = 3, 12
 
 #: A cell is at most this share of the sd of a precise row's error, and of the readings' IQR.
 _CELL_IN_SDS, _CELL_IN_IQRS = 2 / 3, 1 / 8

@@ -132,24 +132,29 @@ def _faded(line: FloatArray, fade: float) -> FloatArray:
     return line * np.exp(-((fade * line) ** 2) / 2) * (1 + fade**2) ** 1.5
 
 
+def scored_block(
+    basis: Basis, nodes: FloatArray, weights: FloatArray, prior: SplinePrior, knots: int
+) -> Block:
+    """Put a prior on a spline in the normal score of x, and write that spline in `basis`.
+
+    For a skewed X that score is like a log. So a power of x is nearly a line in it, and a trend is
+    not carried far into a long, thin tail.
+    """
+    score = special.ndtri(np.cumsum(weights) - weights / 2)
+    score, own = (score - score[0]) / np.ptp(score), Basis(even_knots(knots), 3)
+    block = spline_block(own, score, weights, prior, None)
+    columns = np.linalg.lstsq(basis.design(nodes), own.design(score) @ block.columns)[0]
+    return replace(block, basis=basis, columns=columns)
+
+
 def trend_block(
     basis: Basis, nodes: FloatArray, weights: FloatArray, mean: float, sd: float, scale: float
 ) -> Block:
-    """Put a prior on a spline that shrinks to a constant, and is smooth in the normal score of x.
-
-    For a skewed X that score is like a log, so a power of x is nearly a line in it.
-    """
-    score = special.ndtri(np.cumsum(weights) - weights / 2)
-    score = (score - score[0]) / np.ptp(score)
-    own = Basis(even_knots(_TREND_KNOTS), 3)
-    smooth, rough = split_by_roughness(own, 2, 0.0, score, weights)
-    values = own.design(score) @ np.hstack([smooth[:, 1:], rough])
-    spectrum = np.sqrt(weights @ values**2)
-    columns = np.linalg.lstsq(basis.design(nodes), values / spectrum)[0]
-    spectrum[0] = _LINE_OVER_BEND * spectrum[1]
-    columns = np.hstack([np.ones((basis.size, 1)), columns])
-    means, decays = np.pad([mean], (0, len(spectrum))), np.array([1.0, 1.5, 2.0])
-    return Block(means, np.array([sd]), columns, basis, spectrum, scale, decays, scale, 1.5)
+    """Do so for a spline that shrinks to a constant, its line along with its bends."""
+    prior = SplinePrior([(mean, sd), (0, FLAT)], scale, decay=1.5)
+    block = scored_block(basis, nodes, weights, prior, _TREND_KNOTS)
+    spectrum = np.r_[_LINE_OVER_BEND * block.spectrum[0], block.spectrum]
+    return replace(block, smooth_sd=block.smooth_sd[:1], spectrum=spectrum)
 
 
 def term_of(block: str) -> str:

@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import pmme
+from pmme._api import verdicts
 from pmme._bayesian.interpreted import Interpreted
 from pmme._bayesian.interrupts import sample_until_interrupted
 from pmme._bayesian.sampler_options import read_options
@@ -169,6 +170,14 @@ def test_other_nuts_options_keep_the_retries(model, script):
     assert model.sample(nuts={"max_treedepth": 12}, nuts_sampler="pymc", **QUIET).converged
     assert [call["target_accept"] for call in calls] == [0.9, 0.99]
     assert [call["nuts"] for call in calls] == [{"max_treedepth": 12}] * 2
+
+
+def test_a_run_that_only_mixes_slowly_is_repeated_with_the_same_steps(model, script, monkeypatch):
+    calls = script(*[(False, None)] * 3)
+    monkeypatch.setattr(verdicts, "MAX_RHAT", 0.5)
+    with pytest.warns(pmme.ConvergenceWarning, match="R-hat"):
+        assert model.sample(**QUIET).idata.sample_stats.attrs["thinning"] == 5
+    assert [call["target_accept"] for call in calls] == [0.9] * 3
 
 
 def test_a_nested_target_accept_is_one_run_and_is_recorded_in_any_thread(model, script):

@@ -171,3 +171,25 @@ def test_a_slope_is_not_carried_to_the_ends_when_the_error_hides_x():
         errors.append(np.abs(fit.predict(x) - sine(x)).max())
     # A flat curve has a largest error of 1, and the best line one of 1.3.
     assert np.mean(errors) < 1
+
+
+@pytest.mark.parametrize("knots", [0, 8])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_penalty_spares_a_line_at_any_degree(knots, degree):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    y = rng.normal(0.1 * x)
+    given = {"knots": knots, "degree": degree, "smoothing": 1e8, "noise": pmme.Normal()}
+    fit = pmme.RegressionModel(x, y, error=0, **given).fit("likelihood")
+    assert_allclose(fit.slope([-1, 1]).estimate, np.polyfit(x, y, 1)[0], rtol=0.01)
+
+
+def test_the_noise_is_not_carried_far_into_a_long_tail():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.lognormal(0, 0.5, 2000), 12]
+    model = pmme.RegressionModel(x, rng.normal(0, x**-0.3), error=0, support=(0, 12))
+    mode, columns = model._splines.mode, model._splines.problem.design.terms["noise_log_sd"].columns
+    log_sd = columns["noise_log_sd"] @ mode.prior.split(mode.point)["noise_log_sd"]
+    fall = log_sd[-1] - np.interp(1, model._splines.problem.units.grid.centres, log_sd)
+    # A line in x would fall by 2.4.
+    assert fall == pytest.approx(-0.3 * np.log(12), abs=0.4)
