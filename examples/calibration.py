@@ -15,7 +15,6 @@ from joblib import Parallel, delayed
 from scipy import stats
 from tqdm import tqdm
 
-from pmme._api.splines import Splines
 from pmme._bayesian.model import build_pymc_model
 from pmme._bayesian.sampling import posterior_runs, sample_prior
 from pmme._frequentist.mode import climb
@@ -25,6 +24,8 @@ from pmme._results.idata import parameter_group
 
 DESIGN, ROWS = "II(a)", 200
 SAMPLER = {"draws": 200, "tune": 150, "chains": 1, "target_accept": 0.9, "progressbar": False}
+#: A few truths from the prior's far tail would otherwise take most of the time.
+SAMPLER["max_treedepth"] = 6
 
 
 def quantities(splines, draws):
@@ -63,7 +64,7 @@ def trial(splines, truth, seed):
 def calibrate(target, trials, jobs):
     rng = np.random.default_rng(0)
     pilot = build_model(simulate(target, DESIGN, ROWS, rng), DESIGN)
-    splines = Splines(pilot._splines.problem)
+    splines = pilot._splines
     truth = sample_prior(splines.problem, pilot._sampler_model, trials, rng)
     tasks = (delayed(trial)(splines, truth, seed) for seed in range(trials))
     results = tqdm(Parallel(jobs, return_as="generator")(tasks), total=trials)
