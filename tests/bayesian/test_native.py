@@ -1,16 +1,20 @@
 """PyMC's own functions on `pymc_model`, and `Latent` in a user's model. Nothing is compiled."""
 
+from types import SimpleNamespace
+
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from simulate import confounded_data
 
 import pmme
+from pmme._bayesian.flow import Flow
 from pmme._bayesian.interpreted import Interpreted
 from pmme._numerics.evaluate import link
 
@@ -65,6 +69,24 @@ def doses():
 
 def latent(doses, **arguments):
     return pmme.Latent("x", "w", data=doses, **{"error": 0.1, "support": (0, 1)} | arguments)
+
+
+def test_latent_lets_x_depend_on_covariates():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=600)
+    w = rng.normal(rng.normal(z, 0.6), 0.6)
+    with pm.Model() as model:
+        x = pmme.Latent("x", w, error=0.6, covariates={"z": z})
+    start = Interpreted(model)
+    values = start.variables(Flow.around(start.start))(0 * start.start)
+    arrays = {
+        n: (("chain", "draw", n + "k")[: 2 + v.ndim], v[None, None].repeat(20, 1))
+        for n, v in zip(start.shapes, values, strict=True)
+    }
+    drawn = x.recover(SimpleNamespace(posterior=xr.Dataset(arrays)), random_seed=0)
+    # X has the same variance given z as its error has, so w and z count equally.
+    slopes = np.linalg.lstsq(np.c_[w, z], drawn.mean(("chain", "draw")))[0]
+    assert_allclose(slopes, 0.5, atol=0.08)
 
 
 def test_latent_agrees_with_a_variable_for_each_row(doses):
