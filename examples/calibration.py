@@ -15,15 +15,16 @@ from joblib import Parallel, delayed
 from scipy import stats
 from tqdm import tqdm
 
-from pmme._bayesian.model import build_pymc_model
+from pmme._bayesian.model import build_pymc_model, free_roughnesses
 from pmme._bayesian.sampling import posterior_runs, sample_prior
+from pmme._frequentist.calibration import GivenReadings, _calibrate, joint_mode
 from pmme._frequentist.mode import climb
 from pmme._model.binning import bin_units
 from pmme._results import implied
 from pmme._results.idata import parameter_group
 
 DESIGN, ROWS = "II(a)", 200
-SAMPLER = {"draws": 200, "tune": 150, "chains": 1, "target_accept": 0.9, "progressbar": False}
+SAMPLER = {"draws": 400, "tune": 400, "chains": 1, "target_accept": 0.9, "progressbar": False}
 #: A few truths from the prior's far tail would otherwise take most of the time.
 SAMPLER["max_treedepth"] = 6
 
@@ -36,8 +37,19 @@ def quantities(splines, draws):
     return pd.DataFrame(table | {f"{name} roughness": group[f"{name}_roughness"]})
 
 
+def held_prior(splines):
+    """The sampled roughnesses only place the sampler's coordinates. The rest is the prior."""
+    prior, sampled = splines.mode.prior, free_roughnesses(splines.problem)
+    return prior.updated(
+        {
+            name: replace(block, decays=np.array([block.decay]), given=name not in sampled)
+            for name, block in prior.blocks.items()
+        }
+    )
+
+
 def trial(splines, truth, seed):
-    """The sampler is told nothing of the truth: it starts from the mode for the new data."""
+    """The sampler is told nothing of the truth: it starts as `sample` does, from the new data."""
     rng, pilot = np.random.default_rng(seed), splines.problem
     vector = splines.record_draws(truth).draws[0, [seed]]
     drawn = {
@@ -46,14 +58,11 @@ def trial(splines, truth, seed):
     measurement = replace(pilot.data.measurement, readings=drawn["w"][:, None])
     data = replace(pilot.data, measurement=measurement, y=drawn.get("y"))
     units = bin_units(data, pilot.scales, pilot.units.grid, continuous="y" in drawn)
-    problem, prior = replace(pilot, data=data).with_units(units), splines.mode.prior
-
-    # The roughnesses place the sampler's coordinates. The decays are part of the prior, and stay.
-    sampled = [name for name in ("density", "curve") if name in prior.blocks]
-    blocks = {
-        n: replace(prior.blocks[n], decays=np.array([prior.blocks[n].decay])) for n in sampled
-    }
-    mode = climb(problem, prior.updated(blocks), prior.mean, adapt=sampled)
+    problem = replace(pilot, data=data, prior=held_prior(splines)).with_units(units)
+    alone, index = problem.readings_alone() if "y" in drawn else (problem, None)
+    mode = climb(alone, alone.prior, alone.prior.mean, adapt=["density"])
+    if "y" in drawn:
+        mode = joint_mode(_calibrate(GivenReadings(problem, alone, index, mode)))
     model = build_pymc_model(problem, mode, {})
     draws = next(posterior_runs(problem, model, random_seed=rng, **SAMPLER))
     below = quantities(splines, draws) < quantities(splines, truth).iloc[seed]
