@@ -1,6 +1,5 @@
 """The choice of each spline's roughness, decay and envelope, by marginal likelihood."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -43,7 +42,8 @@ def choose_smoothing(
 def _choose(block: Block, information: FloatArray, pull: FloatArray, reach: float) -> Block:
     """Take the posterior mean of the log roughness, then that of the decay given it."""
     roots = np.array([np.diag(block.profile(decay)) for decay in block.decays])
-    evidence, now, inflation = _evidence(roots, information, pull), np.log(block.roughness), 1.0
+    evidence = _Gaussian(roots, information, pull).evidence
+    now, inflation = np.log(block.roughness), 1.0
     if not block.given:
         # The expansion of a log density fails for much rougher splines than the one at hand.
         grid = _LOG_ROUGHNESS if reach == np.inf else now + _LOG_ROUGHNESS / 2 - 2
@@ -76,19 +76,16 @@ def choose_envelope(
     roots, log_chances = enveloped_roots(block, nodes, weights, odds)
     rough = prior.rough_positions(name)
     information, pull = marginalise(information, pull, prior.precision, rough)
-    evidence = _evidence(roots, information, pull)
+    model = _Gaussian(roots, information, pull)
     grid = np.log([block.roughness]) if block.given else _LOG_ROUGHNESS
-    posterior = _normalise(evidence(grid) + _log_prior(block, grid) + log_chances)
+    posterior = _normalise(model.evidence(grid) + _log_prior(block, grid) + log_chances)
     log_roughness = posterior.sum(axis=1) @ grid
-    chances = _normalise(evidence(np.array([log_roughness]))[0] + log_chances)
+    chances = _normalise(model.evidence(np.array([log_roughness]))[0] + log_chances)
 
     vectors, sds, _ = np.linalg.svd(np.hstack(list(np.sqrt(chances)[:, None, None] * roots)), False)
     sizes = np.linalg.norm(block.rough_values(nodes, weights) @ vectors, axis=0)
-    turned = (vectors * sizes).T @ roots
-    mixture = np.tensordot(np.exp(2 * grid) @ posterior, turned @ turned.transpose(0, 2, 1), 1)
     unseen = inverse_root(np.eye(hidden.shape[1]) + hidden.T @ information @ hidden)
-    turns = (vectors * sizes).T @ hidden @ unseen
-    mixture += turns @ turns.T
+    moment = model.second_moment(grid, posterior) + (turns := hidden @ unseen) @ turns.T
     turn = linalg.block_diag(np.eye(len(block.smooth_sd)), vectors / sizes)
     chosen = replace(
         block,
@@ -97,7 +94,7 @@ def choose_envelope(
         roughness=float(np.exp(log_roughness)),
         decays=np.ones(1),
         decay=1.0,
-        mixture=mixture,
+        mixture=(vectors * sizes).T @ moment @ (vectors * sizes),
     )
     return chosen, turn
 
@@ -110,19 +107,35 @@ def _quadratic(
     return information, information @ (point - prior.mean) + gradient
 
 
-def _evidence(
-    roots: FloatArray, information: FloatArray, pull: FloatArray
-) -> Callable[[FloatArray], FloatArray]:
-    """Give the log marginal likelihood, by log roughness and by root of the prior's covariance."""
-    values, vectors = np.linalg.eigh(roots.transpose(0, 2, 1) @ information @ roots)
-    squares = np.einsum("dk,dkj->dj", pull @ roots, vectors) ** 2
+class _Gaussian:
+    """The quadratic log-likelihood, under priors with each of these roots of their covariance.
 
-    def evidence(log_roughness: FloatArray) -> FloatArray:
+    Its methods take log roughnesses. On each root's `axes`, prior and likelihood are both diagonal.
+    """
+
+    def __init__(self, roots: FloatArray, information: FloatArray, pull: FloatArray) -> None:
+        values, vectors = np.linalg.eigh(roots.transpose(0, 2, 1) @ information @ roots)
+        self.values, self.axes = np.maximum(values, 0), roots @ vectors
+        self.pulls = pull @ self.axes
+
+    def evidence(self, log_roughness: FloatArray) -> FloatArray:
+        """Give the log marginal likelihood, by roughness and by root."""
         variance = np.exp(2 * log_roughness)[:, None, None]
-        learnt = variance * np.maximum(values, 0)
-        return (variance * squares / (1 + learnt) - np.log1p(learnt)).sum(axis=-1) / 2
+        learnt = variance * self.values
+        return (variance * self.pulls**2 / (1 + learnt) - np.log1p(learnt)).sum(axis=-1) / 2
 
-    return evidence
+    def second_moment(self, log_roughness: FloatArray, weights: FloatArray) -> FloatArray:
+        """Give that of the coefficients, under the priors and posteriors mixed by these weights.
+
+        Each has half. The posteriors alone miss a bend that is real but too weak to have shown, and
+        the priors alone allow for bends that the data rule out.
+        """
+        before = np.exp(2 * log_roughness)[:, None, None]
+        variances = 1 / (1 / before + self.values)
+        means = (np.sqrt(weights)[:, :, None] * variances * self.pulls).transpose(1, 2, 0)
+        sds = np.sqrt(np.einsum("rh,rhk->hk", weights, variances + before))
+        root = np.hstack([*(self.axes @ means), *(self.axes * sds[:, None])])
+        return root @ root.T / 2
 
 
 def _log_prior(block: Block, log_roughness: FloatArray) -> FloatArray:

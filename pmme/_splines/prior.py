@@ -56,7 +56,7 @@ class Block:
     given: bool = False
     #: The mean of roughness^2 over its uncertainty, relative to the value in use.
     inflation: float = 1.0
-    #: If the prior stands for a mixture of priors: the rough coefficients' covariance under that.
+    #: If the prior stands for a mixture of priors: the rough coefficients' second moment.
     mixture: FloatArray | None = None
 
     @property
@@ -74,7 +74,7 @@ class Block:
 
     @property
     def pull_covariance(self) -> FloatArray:
-        """The covariance of the penalty's gradient at a truth drawn from the prior."""
+        """The covariance of the penalty's gradient at a truth drawn from the prior or `mixture`."""
         covariance = np.diag(self.sd**2 * np.where(self.rough, self.inflation, 1.0))
         if self.mixture is not None:
             covariance[np.ix_(self.rough, self.rough)] = self.mixture

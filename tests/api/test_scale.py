@@ -29,7 +29,9 @@ def test_binning_moves_a_fit_by_under_a_tenth_of_a_standard_error(n, law, regres
     rng = np.random.default_rng(0)
     x = rng.beta(2, 2, n)
     w = x + 0.07 * (rng.normal(size=n) if law is pmme.Normal else rng.uniform(-(3**0.5), 3**0.5, n))
-    y, arguments = rng.normal(sine(x), 0.5), {"error": law(0.07), "support": (0, 1)}
+    # Normal noise would leave the default mixture with many modes, for any rounding to tip between.
+    y = rng.normal(sine(x) + rng.exponential(0.3, n), 0.4)
+    arguments = {"error": law(0.07), "support": (0, 1)}
     binned, exact = (
         pmme.RegressionModel(w, y, **arguments) if regress else pmme.DensityModel(w, **arguments)
         for _ in range(2)

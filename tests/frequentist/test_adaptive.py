@@ -66,7 +66,10 @@ def test_the_mixture_has_the_weights_of_a_gaussian_process():
     ]
     prior = stats.t(2, scale=block.scale).logpdf(sizes) + np.log(sizes)
     weights = special.softmax(np.array(logs) + prior[:, None] + log_chances)
-    columns, expected = (design @ turn)[:, 2:], np.tensordot(sizes**2 @ weights, shapes, 1)
+    columns, expected = (design @ turn)[:, 2:], 0
+    for (i, j), weight in np.ndenumerate(weights):
+        gain = (kernel := sizes[i] ** 2 * shapes[j]) @ np.linalg.inv(rest + kernel)
+        expected += weight * (kernel + (np.outer(gain @ y, gain @ y) - gain @ kernel) / 2)
     assert_allclose(columns @ chosen.mixture @ columns.T, expected, atol=0.01 * expected.max())
     assert np.log(chosen.roughness) == pytest.approx(weights.sum(axis=1) @ np.log(sizes), abs=0.01)
     assert WEIGHTS @ columns**2 @ chosen.sd[2:] ** 2 == pytest.approx(chosen.roughness**2)
