@@ -133,7 +133,11 @@ class Answers:
             here, there = (height(curve.linear(columns, at, z)) for at in (x, 0 * x + reference))
             return np.exp(here - there) if scale == "ratio" else here - there
 
-        return self.along(difference, prob, x, z)
+        rows = self.along(difference, prob, x, z)
+        if scale == "ratio" and self.record.uncertainty == POSTERIOR:
+            # A few large draws would carry the mean of a ratio, so it is taken on the log scale.
+            rows[:, 0] = np.exp(self.contrast(x, z, reference, "link", prob)[:, 0])
+        return rows
 
     def slope(self, x: FloatArray, z: Any, prob: float) -> FloatArray:
         return self.along(self.curve.slopes, prob, x, z)

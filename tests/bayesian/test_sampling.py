@@ -114,6 +114,10 @@ def test_counts_with_replicates_covariates_and_a_prior_of_the_users():
     assert np.isfinite(fit.idata.log_likelihood["w_y"]).all()
     counts = fit.sample_posterior_predictive(20, 0).posterior_predictive["y"]
     assert (counts == counts.round()).all()
+    there, back = (
+        fit.contrast(*pair, "ratio").estimate.item() for pair in [(0.8, 0.2), (0.2, 0.8)]
+    )
+    assert there * back == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
