@@ -48,10 +48,10 @@ def held_prior(splines):
     )
 
 
-def trial(splines, truth, seed):
+def trial(splines, truth, number, seed):
     """The sampler is told nothing of the truth: it starts as `sample` does, from the new data."""
-    rng, pilot = np.random.default_rng(seed), splines.problem
-    vector = splines.record_draws(truth).draws[0, [seed]]
+    rng, pilot = np.random.default_rng(number + 10**6 * seed), splines.problem
+    vector = splines.record_draws(truth).draws[0, [number]]
     drawn = {
         n: v[0] for n, v in implied.simulate(splines.record_draws(truth), vector, [0], rng).items()
     }
@@ -65,17 +65,17 @@ def trial(splines, truth, seed):
         mode = joint_mode(_calibrate(GivenReadings(problem, alone, index, mode)))
     model = build_pymc_model(problem, mode, {})
     draws = next(posterior_runs(problem, model, random_seed=rng, **SAMPLER))
-    below = quantities(splines, draws) < quantities(splines, truth).iloc[seed]
+    below = quantities(splines, draws) < quantities(splines, truth).iloc[number]
     diverged = draws.sample_stats["diverging"].any()
     return (below.sum() + rng.random()) / (len(below) + 1), diverged
 
 
-def calibrate(target, trials, jobs):
-    rng = np.random.default_rng(0)
+def calibrate(target, trials, seed, jobs):
+    rng = np.random.default_rng(seed)
     pilot = build_model(simulate(target, DESIGN, ROWS, rng), DESIGN)
     splines = pilot._splines
     truth = sample_prior(splines.problem, pilot._sampler_model, trials, rng)
-    tasks = (delayed(trial)(splines, truth, seed) for seed in range(trials))
+    tasks = (delayed(trial)(splines, truth, k, seed) for k in range(trials))
     results = tqdm(Parallel(jobs, return_as="generator")(tasks), total=trials)
     ranks, diverged = zip(*results, strict=True)
     ranks = pd.DataFrame(ranks)
@@ -93,6 +93,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("target", choices=["density", "mean"])
     parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    print(calibrate(options.target, options.trials, options.jobs).round(3))
+    print(calibrate(options.target, options.trials, options.seed, options.jobs).round(3))
