@@ -16,8 +16,6 @@ _DECAY = 0.4
 #: Their size levels off at this share of the sd of the curve that is seen. A flat curve with
 #: unequal noise is common, and one that is flat but for fine turns is not.
 _LARGEST = 0.5
-#: The prior probability that unequal scatter is owed to such turns, and not to the noise.
-_CHANCE = 0.25
 
 
 def hidden_root(
@@ -40,7 +38,6 @@ def hidden_root(
     excess = np.maximum(sd - np.interp(_QUIET, np.cumsum(masses[order]), sd[order]), 0)
     seen = _LARGEST * np.sqrt(masses @ (columns @ curve - masses @ columns @ curve) ** 2)
     size = np.interp(block.basis.sites, nodes, seen * np.tanh(excess / (seen + 1e-12)))
-    size *= np.sqrt(_CHANCE)
 
     rough = columns[:, block.rough]
     shown = counts @ (posterior @ rough) ** 2 / counts.sum() / (masses @ rough**2)
