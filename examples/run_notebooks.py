@@ -1,5 +1,6 @@
 """Run the notebooks in full and keep their output. The tests run them in a reduced mode."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -34,8 +35,16 @@ def execute(notebook, folder):
     return NotebookClient(notebook, record_timing=False, resources=resources).execute()
 
 
+def save(notebook, path):
+    """A warning names its file, whose folders are of no use to a reader."""
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+        if output.get("name") == "stderr":
+            output.text = re.sub(r"(?m)^\S*/(?=\S+\.py:)", "", output.text)
+    nbformat.write(notebook, path)
+
+
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:] or NOTEBOOKS):
         print(path.name)
         Path("output").mkdir(exist_ok=True)
-        nbformat.write(execute(nbformat.read(path, as_version=4), "output"), path)
+        save(execute(nbformat.read(path, as_version=4), "output"), path)
