@@ -144,7 +144,7 @@ def scored_block(
     score, own = (score - score[0]) / np.ptp(score), Basis(even_knots(knots), 3)
     block = spline_block(own, score, weights, prior, None)
     columns = np.linalg.lstsq(basis.design(nodes), own.design(score) @ block.columns)[0]
-    return replace(block, basis=basis, columns=columns)
+    return replace(block, basis=basis, columns=columns.astype(np.float64))
 
 
 def trend_block(
