@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.op import Op
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pmme._messages import warn
@@ -20,6 +21,13 @@ _OLD_ARVIZ = az.__version__.startswith("0.")
 _OLD_PYMC = pm.__version__.startswith("5.")
 #: The oldest nutpie known to heed `maxdepth`, and the oldest that PyMC 6 accepts.
 _LEAST_NUTPIE = (0, 16, 8) if _OLD_PYMC else (0, 16, 10)
+
+
+class Differentiable(Op):
+    """An operation with a `pullback`, which PyTensor 2 asks for by another name."""
+
+    def L_op(self, inputs: Any, outputs: Any, weights: Any) -> Any:
+        return self.pullback(inputs, outputs, weights)
 
 
 def takes_part(op: Any) -> bool:

@@ -9,8 +9,9 @@ but is slow and keeps state between calls. So `lowering` turns a graph into step
 """
 
 from pmme._graphs.compiled.translation import translate
+from pmme._graphs.formulas import Formulas, gradient
 from pmme._graphs.linking import link
 from pmme._graphs.operations import sum_by
 from pmme._graphs.tracing import building, numeric
 
-__all__ = ["building", "link", "numeric", "sum_by", "translate"]
+__all__ = ["Formulas", "building", "gradient", "link", "numeric", "sum_by", "translate"]

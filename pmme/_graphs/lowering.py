@@ -8,7 +8,7 @@ as 2 in one byte and takes its log in single precision, and NumPy would give thr
 import functools
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -54,6 +54,14 @@ class Value:
     unpadded: "Value | None" = None
     #: The operands that nothing needs after this step.
     spent: Sequence["Value"] = ()
+
+
+class Lowered(Op):
+    """Elementwise steps that were lowered for scalars, and so need only be copied for arrays."""
+
+    given: list[Value]
+    steps: list[Value]
+    wanted: list[Value]
 
 
 def lower(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> tuple[list[Value], ...]:
@@ -125,6 +133,8 @@ class _Lowering:
 
     def apply(self, node: Apply, *inputs: Value) -> list[Value]:
         """Give the node's results, which `conform` has yet to finish."""
+        if isinstance(node.op, Lowered):
+            return self._copy(node.op, inputs)
         if isinstance(node.op, Blockwise) and node.op.batch_ndim(node) == 0:
             node = node.op.core_op.make_node(*node.inputs)
         types = [_type(output.type) for output in node.outputs]
@@ -138,6 +148,19 @@ class _Lowering:
             Type(), ops.Perform(node.op, tuple(v.type for v in node.inputs), node), *inputs
         )
         return [self.step(like, ops.index, results, k) for k, like in enumerate(types)]
+
+    def _copy(self, op: Lowered, inputs: Sequence[Value]) -> list[Value]:
+        pairs = zip(op.given, inputs, strict=True)
+        copies = {scalar: self.cast(x.unpadded or x, "float64") for scalar, x in pairs}
+
+        def find(value: Value) -> Value:
+            return copies.get(value) or self.value(value.data)
+
+        for step in op.steps:
+            copies[step] = self._each(
+                step.function, *map(find, step.operands), dtype=step.type.dtype
+            )
+        return list(map(find, op.wanted))
 
     def _from_operations(self, node: Apply, like: Type, x: Value, *rest: Value) -> Value | None:
         op, step, dtype = node.op, functools.partial(self.step, like), like.dtype
@@ -192,6 +215,8 @@ class _Lowering:
         # NumPy would pick the type from the operands, and give 0 for the reciprocal of 3.
         terms = operands if dtype == "bool" else [self.cast(v, dtype) for v in operands]
         each = functools.partial(self._each, dtype=dtype if dtype == "float64" else None)
+        if name == "Second" and not operands[0].type.ones:
+            return terms[1]
         if name == "Second":
             like = Type(terms[1].type.dtype, _broadcast(terms))
             return self.step(
@@ -248,7 +273,12 @@ def _type(declared: Any) -> Type:
 
 
 def _broadcast(values: Sequence[Value]) -> tuple[bool, ...]:
-    axes = itertools.zip_longest(*(value.type.ones[::-1] for value in values), fillvalue=True)
+    return broadcast_ones(value.type.ones for value in values)
+
+
+def broadcast_ones(patterns: Iterable[tuple[bool, ...]]) -> tuple[bool, ...]:
+    """Tell which axes are known to have length 1, once arrays with these patterns broadcast."""
+    axes = itertools.zip_longest(*(ones[::-1] for ones in patterns), fillvalue=True)
     return tuple(map(all, axes))[::-1]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -24,9 +25,17 @@ _SEQUENCES = tuple, list
 def building() -> Iterator[None]:
     """Build a graph with no note of where each node was made, since those notes are slow to take.
 
-    Threads take turns, so each puts back the user's own setting.
+    The garbage collector rests too, or it would search the growing graph again and again. Threads
+    take turns, so each puts back the user's own settings.
     """
-    with _TRACING, pytensor.config.change_flags(traceback__limit=0):
+    with (
+        _TRACING,
+        pytensor.config.change_flags(traceback__limit=0),
+        contextlib.ExitStack() as after,
+    ):
+        if gc.isenabled():
+            after.callback(gc.enable)
+            gc.disable()
         yield
 
 

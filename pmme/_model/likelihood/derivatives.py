@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pmme._graphs import sum_by
+from pmme._graphs import Formulas, gradient, sum_by
 from pmme._model.likelihood.design import (
     LOG_WEIGHT,
     Batch,
@@ -56,17 +55,8 @@ _SCALARS = _Scalars()
 
 
 def _gradient(value: Tensor, names: Sequence[str]) -> Locals:
-    """Leave out the derivatives that are identically 0."""
     one = pt.constant(1.0, dtype="float64")
-    options = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
-    slopes = pt.grad(None, [_SCALARS[n] for n in names], known_grads={value: one}, **options)
-    return {name: slope for name, slope in zip(names, slopes, strict=True) if slope is not None}
-
-
-def _apply(formulas: dict[Any, Tensor], at: dict[Any, Any]) -> dict[Any, Tensor]:
-    """Apply formulas in the scalars elementwise to arrays."""
-    arrays = {_SCALARS[key]: pt.as_tensor(value) for key, value in at.items()}
-    return dict(zip(formulas, vectorize_graph(list(formulas.values()), arrays), strict=True))
+    return gradient({value: one}, {name: _SCALARS[name] for name in names})
 
 
 def _directions(keys: Sequence[Any]) -> dict[Any, Tensor]:
@@ -83,25 +73,24 @@ def _arguments(factor: Factor) -> dict[tuple[int, str], Tensor]:
 
 
 @functools.cache
-def _first_link(factor: Factor, keys: tuple[Any, ...], names: tuple[str, ...]) -> Locals:
-    return _gradient(add([_SCALARS["along", key] * _arguments(factor)[key] for key in keys]), names)
+def _first_link(factor: Factor, keys: tuple[Any, ...], names: tuple[str, ...]) -> Formulas:
+    along = add([_SCALARS["along", key] * _arguments(factor)[key] for key in keys])
+    return Formulas(_SCALARS, _gradient(along, names))
 
 
 @functools.cache
-def _second_link(
-    factor: Factor, given: tuple[str, ...], names: tuple[str, ...]
-) -> dict[Any, Tensor]:
+def _second_link(factor: Factor, given: tuple[str, ...], names: tuple[str, ...]) -> Formulas:
     """Give first derivatives under a name, and second ones under a pair."""
     first = _gradient(factor.log_weighted({name: _SCALARS[name] for name in given}), names)
     formulas: dict[Any, Tensor] = dict(first)
     for place, name in enumerate(first):
         row = _gradient(first[name], list(first)[place:])
         formulas |= {(name, other): value for other, value in row.items()}
-    return formulas
+    return Formulas(_SCALARS, formulas)
 
 
 @functools.cache
-def _chained_hessian(factor: Factor, keys: tuple[Any, ...], names: tuple[str, ...]) -> Locals:
+def _chained_hessian(factor: Factor, keys: tuple[Any, ...], names: tuple[str, ...]) -> Formulas:
     """Give the Hessian in the locals, along a direction, of a quadratic in the arguments.
 
     Its coefficients are keyed by a component and one argument, or two.
@@ -112,9 +101,8 @@ def _chained_hessian(factor: Factor, keys: tuple[Any, ...], names: tuple[str, ..
         term = _SCALARS[k, one, *other] * moves[k, one]
         terms.append(term * moves[k, other[0]] / (1 + (other == [one])) if other else term)
     slopes = _gradient(add(terms), names)
-    return _gradient(
-        add([_SCALARS["along", name] * slope for name, slope in slopes.items()]), names
-    )
+    along = add([_SCALARS["along", name] * slope for name, slope in slopes.items()])
+    return Formulas(_SCALARS, _gradient(along, names))
 
 
 def _links(design: Design, at: Locals, table: Table) -> list[Link]:
@@ -123,12 +111,12 @@ def _links(design: Design, at: Locals, table: Table) -> list[Link]:
     depends = {key: [name for name in free if _SCALARS[name] in used[key]] for key in used}
     keys = tuple(key for key in depends if depends[key])
     names = tuple(name for name in free if any(name in own for own in depends.values()))
-    inner = _apply(_first_link(table.factor, keys, names), at | _directions(keys))
+    inner = _first_link(table.factor, keys, names).at(at | _directions(keys))
 
     links = []
     for k, (component, part) in enumerate(zip(table.components, table.parts, strict=True)):
         given, moving = component | table.data, tuple(n for n in component if depends[k, n])
-        values = _apply(_second_link(table.factor, tuple(given), moving), given)
+        values = _second_link(table.factor, tuple(given), moving).at(given)
         first = {name: values.pop(name) for name in moving if name in values}
         rows = {
             n: {local: inner[local][keys.index((k, n))] for local in depends[k, n]} for n in first
@@ -389,9 +377,7 @@ def _enter_entries(
 
     # Those sums make a quadratic in the arguments, and its Hessian in the locals is the one wanted.
     names = tuple(sorted({local for link in links for row in link.inner.values() for local in row}))
-    hessian = _apply(
-        _chained_hessian(table.factor, tuple(sums), names), at | sums | _directions(names)
-    )
+    hessian = _chained_hessian(table.factor, tuple(sums), names).at(at | sums | _directions(names))
     for (row, one), (_, other) in itertools.combinations_with_replacement(enumerate(names), 2):
         _add_pair(moments.summed, one, other, hessian[other][row])
 
