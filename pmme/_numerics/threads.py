@@ -1,15 +1,21 @@
-"""Keep BLAS to one thread while a fit runs.
+"""Share independent work among the cores, and keep BLAS to one thread.
 
 The matrices here are too small to gain from threads, and their number would change the rounding.
 """
 
 import contextlib
+import contextvars
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
+#: Each thread holds tables of its own, and more would mostly wait for Python's lock.
+_MOST_THREADS = 4
 _LOCK = threading.Lock()
 _LIMIT = contextlib.ExitStack()
 _USERS: set[object] = set()
@@ -35,3 +41,14 @@ def one_blas_thread() -> Iterator[None]:
             _USERS.discard(user)
             if not _USERS:
                 _LIMIT.close()
+
+
+def thread_count() -> int:
+    return int(min(cpu_count(), _MOST_THREADS))
+
+
+def in_threads(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """Map a function that spends its time on large arrays. Its steps show in a progress line."""
+    context = contextvars.copy_context()
+    with one_blas_thread(), ThreadPoolExecutor(thread_count()) as pool:
+        return list(pool.map(lambda *given: context.copy().run(function, *given), *arguments))

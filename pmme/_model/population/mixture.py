@@ -6,7 +6,7 @@ the PyMC model all show one density.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from pmme._model.likelihood.factor import Locals
 from pmme._model.likelihood.product import add
 from pmme._numerics.linalg import square_root
 from pmme._numerics.logs import log_normalise, normalise
+from pmme._numerics.points import at_points
 from pmme._splines.basis import Basis
 from pmme._splines.grid import cell_centres
 from pmme._types import FloatArray, IntArray, Tensor
@@ -33,6 +34,8 @@ EDGES, CENTRES = np.linspace(0, 1, CELLS + 1), cell_centres(CELLS)
 _GROUPS = 64
 #: The probabilities to hold at once, so that they stay in the processor's cache.
 _ENTRIES = 100_000
+#: Machine code repays its making from this many probabilities in all.
+_WORTH_COMPILING = 5_000_000
 #: Keeps the log of a probability that has underflowed finite.
 _FLOOR = np.float64(1e-300)
 
@@ -88,7 +91,7 @@ class Projected(NamedTuple):
     projection: Tensor
 
     def log_density(self, coefficients: Locals) -> Tensor:
-        mixed = (self.groups.masses(coefficients) * self.shares[:, None]).sum(axis=1)
+        mixed = _mixed(self.groups, coefficients, self.shares[None])
         return pt.dot(pt.log(mixed / self.weights + _FLOOR), self.projection.T)
 
 
@@ -100,7 +103,16 @@ def normalised(splines: Tensor, design: Tensor, weights: Tensor) -> Tensor:
 
 
 _masses = numeric(lambda groups, coefficients: groups.masses(coefficients))
-_log_density = numeric(lambda formula, coefficients: formula.log_density(coefficients))
+_numeric = cache(numeric)
+
+
+def _mixed(groups: SplineGroups | Known, coefficients: Locals, shares: Tensor) -> Tensor:
+    """`shares` has a row for each draw, or one for all."""
+    return (groups.masses(coefficients) * shares[:, :, None]).sum(axis=1)
+
+
+def _log_density(formula: SplineGroups | Projected, coefficients: Locals) -> Tensor:
+    return formula.log_density(coefficients)
 
 
 class Mixture(ABC):
@@ -144,19 +156,28 @@ class Mixture(ABC):
         scores = (np.eye(size) - data.survey.shares @ members) / data.effective_size
         return square_root(Clusters.of(data.survey, members, {}).covariance(scores))
 
-    def _in_chunks(self, vectors: FloatArray) -> list[slice]:
-        size = max(_ENTRIES // CELLS // len(self.shares), 1)
-        return [slice(k, k + size) for k in range(0, len(vectors), size)]
+    def _for_each(
+        self, graph: Callable[..., Tensor], formula: Any, *rows: FloatArray
+    ) -> FloatArray:
+        """Evaluate a graph of a formula, of some draws' coefficients, and of any more of theirs."""
+        split, (vectors, *more), entries = self.fitted.split, rows, CELLS * len(self.shares)
+        if len(vectors) * entries >= _WORTH_COMPILING:
+            size = vectors.shape[1]
+            return at_points(
+                lambda v: graph(formula, split(v[None]), *(v[None, size:] for _ in more))[0],
+                np.hstack(rows),
+            )
+        step, function = max(_ENTRIES // entries, 1), _numeric(graph)
+        chunks = (slice(k, k + step) for k in range(0, len(vectors), step))
+        return np.vstack(
+            [function(formula, split(vectors[k]), *(m[k] for m in more)) for k in chunks]
+        )
 
     def masses(self, vectors: FloatArray, shares: FloatArray | None = None) -> FloatArray:
         """Give the probability of each of the `CELLS`, for each row of `vectors` and `shares`."""
-        groups, split = self._groups(CENTRES, np.ones(CELLS)), self.fitted.split
+        groups = self._groups(CENTRES, np.ones(CELLS))
         shares = np.tile(self.shares, (len(vectors), 1)) if shares is None else shares
-        mixed = [
-            shares[some, None] @ _masses(groups, split(vectors[some]))
-            for some in self._in_chunks(vectors)
-        ]
-        return np.maximum(np.concatenate(mixed)[:, 0], 0)
+        return np.maximum(self._for_each(_mixed, groups, vectors, shares), 0)
 
     @cached_property
     def _at_estimate(self) -> tuple[Projected, FloatArray]:
@@ -177,10 +198,7 @@ class Mixture(ABC):
 
     def splines(self, vectors: FloatArray) -> FloatArray:
         """Evaluate that graph, for each row of `vectors`."""
-        formula, split = self.formula, self.fitted.split
-        return np.vstack(
-            [_log_density(formula, split(vectors[k])) for k in self._in_chunks(vectors)]
-        )
+        return self._for_each(_log_density, self.formula, vectors)
 
     @cached_property
     def spline_errors(self) -> FloatArray:
