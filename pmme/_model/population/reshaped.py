@@ -41,6 +41,9 @@ _PRODUCT_SIZES = np.array([0.2, 1, 1, 1, 0.1])
 _CELLS = 512
 #: The number of bends, which is enough to reweight two modes, and their interior knots.
 _BENDS, _KNOTS = 5, 8
+#: The bends are level where only this share of X lies beyond. They would otherwise grow like cubics
+#: where no row checks them, and could pile a row with far covariates on an end of the support.
+_TAIL = 0.002
 #: The scale of the prior on the covariates' effects on the parabola, and on the bends. A quarter
 #: doubles the variance of X over two sds of one covariate.
 SPREAD_SCALE = 0.25
@@ -196,7 +199,8 @@ def _shapes(scale: FloatArray, weights: FloatArray) -> FloatArray:
     unit, below = (scale - scale[0]) / np.ptp(scale), np.cumsum(weights) - weights / 2
     basis = Basis(np.interp(np.linspace(0, 1, _KNOTS + 2)[1:-1], (below + unit) / 2, unit), 3)
     smooth, rough = split_by_roughness(basis, 3, 0.0, unit, weights)
-    shapes = basis.design(unit) @ np.hstack([smooth[:, 1:], rough[:, :_BENDS]])
+    bends = basis.design(unit.clip(*np.interp([_TAIL, 1 - _TAIL], below, unit))) @ rough[:, :_BENDS]
+    shapes = np.hstack([basis.design(unit) @ smooth[:, 1:], bends - weights @ bends])
     return shapes / np.sqrt(weights @ shapes**2)
 
 
