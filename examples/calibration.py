@@ -16,7 +16,7 @@ from scipy import stats
 from tqdm import tqdm
 
 from pmme._bayesian.model import free_roughnesses
-from pmme._bayesian.sampling import posterior_runs, sample_prior
+from pmme._bayesian.sampling import choose_options, posterior_runs, sample_prior
 from pmme._bayesian.target import Target
 from pmme._frequentist.mode import find_mode
 from pmme._frequentist.readings import ReadingsFit
@@ -66,7 +66,9 @@ def trial(splines, truth, number, seed):
     mode = find_mode(alone, alone.prior, alone.prior.mean, adapt=["density"])
     if "y" in drawn:
         mode = joint_mode(calibrate_given(GivenReadings(problem, ReadingsFit(alone, mode), index)))
-    draws = next(posterior_runs(Target(problem, mode, {}), random_seed=rng, **SAMPLER))
+    draws = next(
+        posterior_runs(Target(problem, mode, {}), choose_options(random_seed=rng, **SAMPLER))
+    )
     below = quantities(splines, draws) < quantities(splines, truth).iloc[number]
     diverged = draws.sample_stats["diverging"].any()
     return (below.sum() + rng.random()) / (len(below) + 1), diverged

@@ -17,7 +17,7 @@ from pmme._api.sensitivity import label_errors, with_error
 from pmme._api.splines import Splines
 from pmme._bayesian.model import check_priors
 from pmme._bayesian.native import build_native_model, refuse_changed_data
-from pmme._bayesian.sampling import posterior_runs, sample_prior
+from pmme._bayesian.sampling import choose_options, posterior_runs, sample_prior
 from pmme._bayesian.target import Target
 from pmme._inputs.incomplete import keeps_rows
 from pmme._inputs.observations import MISSING, Observations
@@ -75,20 +75,24 @@ class _Model(Generic[FitType]):
         return Splines.build(self._spec, self._data, self._factors)
 
     @cached_property
+    def _likelihood(self) -> Splines:
+        return self._splines.for_likelihood()
+
+    @cached_property
     def pymc_model(self) -> pm.Model:
         """The `pm.Model` whose posterior `sample` draws, and whose mode the MAP fits find.
 
         X is summed out on a grid. The deterministics `density` and `curve`, and the observed
         variable `w` or `w_y`, are in the user's units.
         """
-        return build_native_model(self._splines.problem, self._splines.mode, self._priors)
+        return build_native_model(self._likelihood.problem, self._likelihood.mode, self._priors)
 
-    def _target(self) -> Target:
-        return Target(self._splines.problem, self._splines.mode, self._priors)
+    def _target(self, whole: bool = False) -> Target:
+        return Target(self._likelihood.problem, self._likelihood.mode, self._priors, whole)
 
     def _check_data_unchanged(self) -> None:
         if "pymc_model" in vars(self):
-            refuse_changed_data(self.pymc_model, self._splines.problem)
+            refuse_changed_data(self.pymc_model, self._likelihood.problem)
 
     def _fit(
         self, method: str, bandwidth: Any, options: dict[str, Any], progressbar: bool
@@ -103,13 +107,14 @@ class _Model(Generic[FitType]):
             )
         else:
             with progress(progressbar):
-                solution = self._splines.solve(method, options)
+                splines = self._likelihood if method == "likelihood" else self._splines
+                solution = splines.solve(method, options)
         if method != "naive":
             verdicts.warn_if_weak(self._data)
             verdicts.warn_if_misfit(solution.record)
         verdicts.warn_if_unsolved(solution.record)
         if method == "likelihood":
-            verdicts.warn_if_noise_misfits(self._splines, self._splines.mode.point)
+            verdicts.warn_if_noise_misfits(self._likelihood, self._likelihood.mode.point)
         return self._fit_type(solution.record, _solve_again, solution)
 
     def sample(
@@ -165,11 +170,7 @@ class _Model(Generic[FitType]):
         self._check_data_unchanged()
         extras = dict(kwargs.pop("idata_kwargs", None) or {})
         pointwise = extras.pop("log_likelihood", None)
-        verdicts.warn_if_weak(self._data)
-        with progress(progressbar):
-            target = self._target()
-        runs = posterior_runs(
-            target,
+        options = choose_options(
             draws=draws,
             tune=tune,
             chains=chains,
@@ -177,15 +178,18 @@ class _Model(Generic[FitType]):
             progressbar=progressbar,
             **kwargs | ({"idata_kwargs": extras} if extras else {}),
         )
+        verdicts.warn_if_weak(self._data)
+        with progress(progressbar):
+            runs = posterior_runs(self._target(options.fills_trace), options)
         # A short run is a trial, and is not worth repeating.
         repeat = chains > 1 and draws * chains >= 4 * verdicts.MIN_ESS
-        sampled, record = verdicts.settle_runs(runs, self._splines.record_posterior, repeat)
+        sampled, record = verdicts.settle_runs(runs, self._likelihood.record_posterior, repeat)
         if pointwise is not None:
             record = replace(record, options=record.options | {"log_likelihood": bool(pointwise)})
         verdicts.warn_if_unmixed(record)
         verdicts.warn_if_misfit(record)
-        verdicts.warn_if_noise_misfits(self._splines, sampled.coefficients.mean(axis=(0, 1)))
-        return self._fit_type(self._splines.widened(record), _solve_again)
+        verdicts.warn_if_noise_misfits(self._likelihood, sampled.coefficients.mean(axis=(0, 1)))
+        return self._fit_type(self._likelihood.widened(record), _solve_again)
 
     def sensitivity(self, errors: Any, *, progressbar: bool = True) -> dict[Any, FitType]:
         """Make the default fit under each of several errors, for `pmme.plot` and `pmme.compare`.
@@ -249,8 +253,8 @@ class _Model(Generic[FitType]):
         if self._spec.smoothing == 0:
             raise ValueError("With `smoothing=0` the prior is flat, so it cannot be drawn from.")
         rng = make_rng(random_seed)
-        record = self._splines.record_draws(
-            sample_prior(self._splines.problem, self._splines.mode, self._priors, draws, rng)
+        record = self._likelihood.record_draws(
+            sample_prior(self._likelihood.problem, self._likelihood.mode, self._priors, draws, rng)
         )
         return predictive_idata(record, "prior", draws, rng)
 
@@ -285,7 +289,7 @@ class _Model(Generic[FitType]):
                 "the model `exact` values."
             )
         method = "likelihood" if self._spec.family else "spline"
-        return plot_error(self._splines.solve(method, {}).record, ax)
+        return plot_error(self._likelihood.solve(method, {}).record, ax)
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {

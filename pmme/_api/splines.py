@@ -39,6 +39,14 @@ class Splines:
                 data, factors = without_noise(spec, data, _build)
             return cls(_build(spec, data, factors))
 
+    def for_likelihood(self) -> "Splines":
+        """Give those for the likelihood's mode and posterior, whose noise may need more terms."""
+        problem = self.unfitted
+        factors = problem.factors.for_likelihood()
+        return (
+            self if factors is problem.factors else self.build(problem.spec, problem.data, factors)
+        )
+
     @property
     def problem(self) -> Problem:
         """The problem in the columns of `mode`, which are chosen with the curve's smoothing."""

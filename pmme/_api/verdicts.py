@@ -88,9 +88,9 @@ def warn_if_noise_misfits(splines: Splines, point: FloatArray) -> None:
     if effects > _EFFECT_MISFIT:
         warn(
             f"A covariate's effect is {effects:.1f} standard errors from what the means of `y` "
-            "imply. The covariate probably changes the spread or shape of `y`, which this method "
-            "does not allow for. Rely on the default `model.fit()`, transform `y`, or fit each "
-            "group on its own."
+            "imply. It may change the shape of `y` in a way that this method does not allow for, "
+            "or its effect may bend. Rely on the default `model.fit()`, try `pmme.Smooth`, "
+            "transform `y`, or fit each group on its own."
         )
     elif overall > _MISFIT:
         warn(

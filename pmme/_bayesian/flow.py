@@ -53,8 +53,8 @@ class Flow(NamedTuple):
         zeros = np.zeros(len(centre))
         return cls(centre, np.eye(len(centre)), Bend(zeros, zeros, zeros + 1))
 
-    def point(self, z: FloatArray) -> FloatArray:
-        return self.centre + self.matrix @ self.bend(z)[0]
+    def point(self, z: Tensor) -> Tensor:
+        return self.centre + self.matrix.dot(self.bend(z)[0])
 
     def with_z(self, z: FloatArray) -> FloatArray:
         """Give z, and then the flow as `apply_flow` takes it."""
@@ -64,8 +64,8 @@ class Flow(NamedTuple):
 def apply_flow(z: Tensor, packed: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Give the point, and the log of the Jacobian up to a constant."""
     rows = packed.reshape((-1, size))
-    height, slope = Bend(rows[1], rows[2], rows[3])(z)
-    return rows[0] + pt.dot(rows[4:], height), pt.log(slope).sum()
+    flow = Flow(rows[0], rows[4:], Bend(rows[1], rows[2], rows[3]))
+    return flow.point(z), pt.log(flow.bend(z)[1]).sum()
 
 
 def learn_flow(points: FloatArray, gradients: FloatArray) -> Flow:

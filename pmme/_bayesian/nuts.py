@@ -22,8 +22,6 @@ _PILOT_CHAINS = 2
 #: Each spends this many iterations on its step size. A pilot with no more draws is left out.
 _SETTLING = 40
 
-Revise = Callable[[dict[str, FloatArray]], pm.Model | None]
-
 
 class Chains(NamedTuple):
     posterior: xr.Dataset
@@ -31,17 +29,12 @@ class Chains(NamedTuple):
 
 
 class Nuts:
-    """`revise` sees each pilot run's draws, and may give a model to go on with instead.
-
-    That model must have the same variables and transforms.
-    """
-
-    def __init__(self, model: pm.Model, revise: Revise = lambda values: None) -> None:
-        self._density, self._revise = Density(model), revise
+    def __init__(self, model: pm.Model) -> None:
+        self._density = Density(model)
         self._variables = self._density.variables
 
-    def switch_to(self, model: pm.Model) -> None:
-        self._density = Density(model)
+    def _review(self, points: FloatArray) -> None:
+        """See a pilot run's draws. A subclass may then switch to a like density."""
 
     def sample(
         self,
@@ -83,8 +76,7 @@ class Nuts:
             # nutpie swallows an interrupt, and gives what it has.
             if np.isfinite(new).all(axis=1).sum() < draws * options["chains"]:
                 raise KeyboardInterrupt
-            if model := self._revise(self._variables(new)):
-                self.switch_to(model)
+            self._review(new)
             density = self._density.at(Flow.around(0 * start))
             points += list(new)
             gradients += [density(point)[1] for point in new]

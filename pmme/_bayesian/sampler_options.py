@@ -56,6 +56,11 @@ class SamplerOptions:
         return "step" in self.general or "target_accept" in self.nuts
 
     @property
+    def fills_trace(self) -> bool:
+        """The user's trace can be filled only once, so the run must need no second thoughts."""
+        return "trace" in self.general
+
+    @property
     def direct(self) -> bool:
         checks = self.general.get("compute_convergence_checks")
         return self.sampler == "nutpie" and set(self.general) <= _HEEDED and not checks

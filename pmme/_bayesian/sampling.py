@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 from tqdm import tqdm
 
+from pmme._bayesian.density import Density
 from pmme._bayesian.interrupts import sample_until_interrupted
 from pmme._bayesian.model import add_parameters, all_coefficients
 from pmme._bayesian.nuts import Nuts
@@ -41,21 +42,9 @@ class Draws(NamedTuple):
     interrupted: bool = False
 
 
-def posterior_runs(
-    target: Target,
-    *,
-    draws: int,
-    tune: int,
-    chains: int,
-    random_seed: Seed,
-    progressbar: bool,
-    **options: Any,
-) -> Iterator[Draws]:
-    """Sample with more and more effort, for as long as the caller asks for another run.
-
-    There is only one run if the user has set the sampler's steps, or given a `trace` to fill. None
-    follows an interrupt, which is raised if it leaves too few draws.
-    """
+def choose_options(
+    *, draws: int, tune: int, chains: int, random_seed: Seed, progressbar: bool, **options: Any
+) -> SamplerOptions:
     defaults = {
         "draws": check_count("draws", draws, _LEAST_DRAWS),
         "tune": check_count("tune", tune, 1),
@@ -65,11 +54,34 @@ def posterior_runs(
         "quiet": not progressbar,
         "compute_convergence_checks": False,
     }
-    chosen = read_options(defaults | options)
-    if "trace" in chosen.general:
-        # The user's trace can be filled only once, so the run must need no second thoughts.
-        target.use(target.problem.units)
-    nuts = Nuts(target.model, partial(_revised, target)) if chosen.direct else None
+    return read_options(defaults | options)
+
+
+class _TargetNuts(Nuts):
+    """It follows a target's model, which the draws of any run may have refined."""
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target.model)
+        self._target = target
+
+    def follow(self) -> None:
+        self._density = Density(self._target.model)
+
+    def _review(self, points: FloatArray) -> None:
+        if self._target.refine(self._variables(points), EARLY):
+            self.follow()
+
+
+def posterior_runs(target: Target, chosen: SamplerOptions) -> Iterator[Draws]:
+    """Sample with more and more effort, for as long as the caller asks for another run.
+
+    There is only one run if the user has set the sampler's steps, or given a `trace` to fill. None
+    follows an interrupt, which is raised if it leaves too few draws.
+    """
+    draws, tune, progressbar = (
+        chosen.general.get(name, 0) for name in ("draws", "tune", "progressbar")
+    )
+    nuts = _TargetNuts(target) if chosen.direct else None
 
     def run(options: SamplerOptions, thin: int) -> Draws:
         """A run whose draws show a fault in the coreset is made again, on a better one."""
@@ -78,7 +90,7 @@ def posterior_runs(
             if sampled.interrupted or not target.refine(values):
                 return sampled._replace(attrs=sampled.attrs | target.attrs)
             if nuts:
-                nuts.switch_to(target.model)
+                nuts.follow()
 
     if chosen.sets_steps:
         yield run(chosen, 1)
@@ -89,13 +101,9 @@ def posterior_runs(
             tqdm.write("The diagnostics fell short. Sampling again, for longer.")
         effort = chosen.with_effort(_TARGETS[diverged], draws * thin, tune * min(thin, 2))
         yield (sampled := run(effort, thin))
-        if sampled.interrupted or "trace" in chosen.general:
+        if sampled.interrupted or chosen.fills_trace:
             return
         diverged += bool(np.any(sampled.sample_stats.get("diverging", False)))
-
-
-def _revised(target: Target, values: Values) -> pm.Model | None:
-    return target.model if target.refine(values, EARLY) else None
 
 
 def _run(

@@ -18,6 +18,8 @@ from pmme._units.units import Units
 
 #: The first coreset's size. Fitting one beyond the largest would cost more than it could save.
 _FIRST_SIZE, _LARGEST = 320, 1500
+#: The units must be this many times a coreset's size, for it to be worth fitting.
+_WORTHWHILE = 1.3
 #: The points at which gradients are matched, and the draws at which the error is measured.
 _MATCHED, _CHECKED = 16, 50
 
@@ -39,9 +41,14 @@ EARLY, FINAL = Check(0.4, 1.3), Check(0.5, 2.0)
 
 
 class Target:
-    """`model` is what to sample. `refine` replaces it if draws show that it is not near enough."""
+    """`model` is what to sample. `refine` replaces it if draws show that it is not near enough.
 
-    def __init__(self, problem: Problem, mode: Mode, priors: dict[str, Tensor]) -> None:
+    A `whole` one has all the units, and so is never replaced.
+    """
+
+    def __init__(
+        self, problem: Problem, mode: Mode, priors: dict[str, Tensor], whole: bool = False
+    ) -> None:
         self.problem, self._mode, self._priors = problem, mode, priors
         #: The sd of the error at the last check.
         self.error = 0.0
@@ -51,9 +58,10 @@ class Target:
         self._factor = replace(mode, prior=mode.prior.updated(loose)).inverse_factor
         # The coreset is a property of the data, and is the same for any seed of the sampler's.
         normal = np.random.default_rng(0).standard_normal((_MATCHED, len(mode.point) + 1))
+        size = len(problem.units.counts) if whole else _FIRST_SIZE
         with one_blas_thread():
             points = mode.point + normal[:, 1:] @ self._factor.T
-            self._choose(points, normal[:, 0], self._factor, _FIRST_SIZE)
+            self._choose(points, normal[:, 0], self._factor, size)
 
     @property
     def attrs(self) -> dict[str, float]:
@@ -61,13 +69,10 @@ class Target:
 
     def _choose(self, points: FloatArray, z: FloatArray, factor: FloatArray, size: int) -> None:
         self._size, units = size, self.problem.units
-        if size <= min(_LARGEST, len(units.counts) / EARLY.growth):
+        if size <= min(_LARGEST, len(units.counts) / _WORTHWHILE):
             tick("the rows that stand for the rest")
             units = choose_coreset(self.problem, points, z, factor, size)
-        self.use(units)
-
-    def use(self, units: Units) -> None:
-        self.units = units
+        self.units: Units = units
         self.model: pm.Model = build_pymc_model(self.problem, self._mode, self._priors, units)
 
     def refine(self, values: Values, check: Check = FINAL) -> bool:

@@ -8,7 +8,7 @@ from pmme._frequentist.envelope import adapt_curve, envelope_odds
 from pmme._frequentist.mode import Mode, find_mode
 from pmme._frequentist.readings import fit_readings
 from pmme._numerics.progress import tick
-from pmme._units.problem import CURVE, Problem
+from pmme._units.problem import Problem
 
 
 def mode_from_flat(problem: Problem) -> tuple[Problem, Mode]:
@@ -16,7 +16,7 @@ def mode_from_flat(problem: Problem) -> tuple[Problem, Mode]:
     readings = fit_readings(problem.readings_alone()[0])
     tick("the likelihood")
     prior = problem.prior.updated(readings.mode.prior.blocks)
-    rest = problem.prior.only((*CURVE, *problem.spec.noise_parameters))
+    rest = problem.prior.only(tuple(n for n in prior.terms if n not in readings.mode.prior.terms))
     start = np.r_[readings.mode.point, rest.mean]
     mode = find_mode(problem, prior, start, adapt=list(rest.blocks))
     if mode.converged and envelope_odds(problem):

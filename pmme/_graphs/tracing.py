@@ -47,18 +47,21 @@ def numeric(build: Callable[..., Any]) -> Callable[..., Any]:
     """
     traced: dict[Any, tuple[Callable[..., list[Any]], Any]] = {}
 
+    def trace(key: Any, arrays: list[Any]) -> tuple[Callable[..., list[Any]], Any]:
+        inputs = [pt.tensor(dtype=a.dtype.name, shape=(None,) * a.ndim) for a in arrays]
+        outputs: list[Tensor] = []
+        layout = _flatten([build(*_unflatten(key, iter(inputs)))], outputs, pt.TensorVariable)
+        np.empty(_LARGE_BLOCK, np.uint8)
+        return link(inputs, outputs), layout
+
     @functools.wraps(build)
     def call(*arguments: Any) -> Any:
         arrays: list[Any] = []
         key = _flatten(arguments, arrays, np.ndarray)
         if (found := traced.get(key)) is None:
             with building():
-                inputs = [pt.tensor(dtype=a.dtype.name, shape=(None,) * a.ndim) for a in arrays]
-                outputs: list[Tensor] = []
-                results = build(*_unflatten(key, iter(inputs)))
-                layout = _flatten([results], outputs, pt.TensorVariable)
-                found = traced[key] = link(inputs, outputs), layout
-                np.empty(_LARGE_BLOCK, np.uint8)
+                # Another thread may have traced it while this one waited.
+                found = traced[key] = traced.get(key) or trace(key, arrays)
         run, layout = found
         return _unflatten(layout, iter(run(*arrays)))[0]
 

@@ -12,6 +12,7 @@ from pmme._model.measurement.base import Measurement
 from pmme._model.noisy.doubt import FittedNoisy
 from pmme._model.noisy.law import TIES
 from pmme._model.outcome.base import Outcome
+from pmme._model.outcome.leaning import LEAN
 from pmme._model.population.base import Population
 from pmme._model.population.choice import choose_population
 from pmme._model.population.tie import Tie
@@ -50,6 +51,10 @@ class Factors:
         population = choose_population(data, spec.support, covariates.exact, ties)
         return cls(covariates, population, outcome)
 
+    def for_likelihood(self) -> "Factors":
+        outcome = self.outcome and self.outcome.for_likelihood()
+        return self if outcome is self.outcome else replace(self, outcome=outcome)
+
     def columns(self, data: Observations) -> dict[str, FloatArray]:
         """Give the matrix of each term that is by row."""
         return self.population.columns(data) | (self.outcome.columns(data) if self.outcome else {})
@@ -84,7 +89,8 @@ class Factors:
         terms = {
             n: loadings.pop(n) if n in loadings else Loading({n: cells.columns(n)}) for n in splines
         }
-        constants: dict[str, Any] = {"blur": 0.0, LOG_WEIGHT: np.log(grid.widths / grid.step)}
+        constants: dict[str, Any] = {"blur": 0.0, LEAN: 0.0}
+        constants |= {LOG_WEIGHT: np.log(grid.widths / grid.step)}
         constants |= measurement.parameters.constants(grid)
         if spec.family and spec.noise_sd:
             constants |= spec.family.at_variance((spec.noise_sd / self.y_scale) ** 2)

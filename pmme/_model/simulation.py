@@ -17,7 +17,7 @@ from pmme._numerics.resampling import draw_cells
 from pmme._splines.grid import Grid
 from pmme._types import FloatArray, IntArray, Tensor
 
-conditionals = numeric(product.conditionals)
+given_x = numeric(product.given_x)
 
 
 @numeric
@@ -76,7 +76,7 @@ def draw_rows(
     rng: np.random.Generator,
 ) -> dict[str, FloatArray]:
     """Draw a new X for each subject, and give each row's "w", and any "y" and "event"."""
-    _, population, components = conditionals(design, coefficients, factors.columns(data))
+    population, components = given_x(design, coefficients, factors.columns(data))
     measurement = data.measurement.scaled(np.exp(data.measurement.log_sd_error * error_sd_z))
     uniform = rng.random(np.add(measurement.readings.shape, (0, 1)))
     if data.subjects is not None:

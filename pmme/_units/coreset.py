@@ -7,11 +7,10 @@ likely points. The weights are positive, so the result is the likelihood of a sm
 import numpy as np
 from scipy import linalg
 
-from pmme._graphs import numeric
-from pmme._model.likelihood.derivatives import scores
 from pmme._numerics.progress import tick
+from pmme._numerics.threads import in_threads
 from pmme._types import FloatArray, IntArray
-from pmme._units.objective import unit_log_likelihood
+from pmme._units.objective import batch_scores, unit_log_likelihood
 from pmme._units.problem import Problem
 from pmme._units.units import Units
 
@@ -19,8 +18,6 @@ from pmme._units.units import Units
 _SPARE = 1300
 #: A ridge, in shares of each candidate's own sum of squares. It keeps like units from cancelling.
 _RIDGE = 1e-3
-
-_batch_scores = numeric(scores)
 
 
 def choose_coreset(
@@ -31,19 +28,23 @@ def choose_coreset(
     Each point has its `error_sd_z`: how many standard errors an estimated error sd is off by.
     """
     units, factor = problem.units, factor.astype(np.float32)
-    totals, norms, squares = [], [], np.zeros(len(units.counts))
-    for point, z in zip(points, error_sd_z, strict=True):
+
+    def summed(point: FloatArray, z: float) -> tuple[float, FloatArray, FloatArray]:
         slopes = _slopes(problem, point, z, factor)
         own = np.square(slopes).sum(axis=1)
         # Each point counts alike, or a far one, where all slopes are steep, would be all that did.
-        norms.append(np.sqrt(units.counts @ own))
-        totals.append(units.counts @ slopes / norms[-1])
-        squares += own / norms[-1] ** 2
+        norm = np.sqrt(units.counts @ own)
+        return norm, units.counts @ slopes / norm, own / norm**2
 
+    norms, totals, by_point = zip(*in_threads(summed, points, error_sd_z), strict=True)
+    squares = np.sum(by_point, axis=0)
     candidates = _spread_sample(units, units.counts * np.sqrt(squares), size + _SPARE)
     few = problem.with_units(units.take(candidates, units.counts[candidates]))
-    parts = zip(points, error_sd_z, norms, strict=True)
-    table = np.hstack([_slopes(few, point, z, factor) / np.float32(n) for point, z, n in parts])
+
+    def scaled(point: FloatArray, z: float, norm: float) -> FloatArray:
+        return _slopes(few, point, z, factor) / np.float32(norm)
+
+    table = np.hstack(in_threads(scaled, points, error_sd_z, norms))
     gram = (table @ table.T).astype(float) + np.diag(_RIDGE * squares[candidates])
     picked, weights = _positive_fit(gram, table @ np.concatenate(totals), size)
     return few.units.take(picked, weights)
@@ -59,7 +60,7 @@ def _slopes(problem: Problem, point: FloatArray, z: float, factor: FloatArray) -
         beside = [(_with_scale(problem, point) - before) / z]
     design, coefficients = problem.design, problem.prior.split(point)
     parts = [
-        _batch_scores(design, coefficients, batch, tuple(design.terms)).astype(np.float32) @ factor
+        batch_scores(design, coefficients, batch, tuple(design.terms)).astype(np.float32) @ factor
         for batch in problem.units.batches
     ]
     # Single precision halves the work, and leaves far less error than the weights do.

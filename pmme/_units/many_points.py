@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
-from joblib import Parallel, cpu_count, delayed
 
-from pmme._graphs import numeric, translate
+from pmme._graphs import numeric
 from pmme._model.likelihood.design import Batch, Design
 from pmme._model.likelihood.product import log_likelihood
+from pmme._numerics.points import at_points
+from pmme._numerics.threads import in_threads
 from pmme._types import FloatArray, Tensor
 from pmme._units.estimated_sd import blend_kernels, kernels_by_error_sd
 from pmme._units.objective import batch_log_likelihood
@@ -44,33 +45,26 @@ def log_likelihoods(
     entries = len(units.counts) * units.grid.size
     if entries <= _LARGEST_TABLE and entries * len(points) >= _WORTH_COMPILING:
         return _compiled(design, split, units, points, error_sd_z)
-    values = np.empty((len(points), len(units.counts)))
     # Covariates give each unit a table of its own, and those are quicker in batches.
-    apart = units.covariates and error_sd_z is None
-    batches = units.batches if apart else [units.shared_batch()]
+    batches = units.batches if units.covariates and error_sd_z is None else [units.shared_batch()]
     kernels = None if error_sd_z is None else kernels_by_error_sd(units)
-    for batch, rows in zip(batches, units.slices if apart else [slice(None)], strict=True):
-        for k, point in enumerate(points):
-            if error_sd_z is not None:
-                batch = batch._replace(kernel=_blend_kernels(kernels, np.asarray(error_sd_z[k])))
-            values[k, rows] = batch_log_likelihood(design, split(point), batch)
+    values = np.empty((len(points), len(units.counts)))
+
+    def fill(k: int) -> None:
+        own = batches
+        if error_sd_z is not None:
+            own = [own[0]._replace(kernel=_blend_kernels(kernels, np.asarray(error_sd_z[k])))]
+        values[k] = np.concatenate([batch_log_likelihood(design, split(points[k]), b) for b in own])
+
+    in_threads(fill, range(len(points)))
     return values
 
 
 def _compiled(
     design: Design, split: Split, units: Units, points: FloatArray, error_sd_z: FloatArray | None
 ) -> FloatArray:
-    given, z = pt.dvector(), None
-    if error_sd_z is not None:
-        points, z = np.column_stack([points, error_sd_z]), given[-1]
-    graph = log_likelihood(design, split(given), whole_batch(units, z))
-    make, values = translate(given, [graph], points[0]), np.empty((len(points), len(units.counts)))
+    def build(given: Tensor) -> Tensor:
+        batch = whole_batch(units, None if error_sd_z is None else given[-1])
+        return log_likelihood(design, split(given), batch)
 
-    def fill(first: int, step: int) -> None:
-        function = make()
-        for k in range(first, len(points), step):
-            (values[k],) = function(points[k])
-
-    threads = cpu_count()
-    Parallel(threads, backend="threading")(delayed(fill)(k, threads) for k in range(threads))
-    return values
+    return at_points(build, points if error_sd_z is None else np.column_stack([points, error_sd_z]))

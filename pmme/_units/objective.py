@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmme._graphs import numeric
-from pmme._model.likelihood.derivatives import derivatives
+from pmme._model.likelihood.derivatives import derivatives, scores
 from pmme._model.likelihood.product import log_likelihood, posterior
 from pmme._numerics.progress import tick
 from pmme._types import FloatArray
@@ -13,6 +13,7 @@ from pmme._units.problem import Problem
 
 batch_log_likelihood = numeric(log_likelihood)
 batch_posterior = numeric(posterior)
+batch_scores = numeric(scores)
 batch_derivatives = numeric(derivatives)
 
 
@@ -40,6 +41,6 @@ def expand(problem: Problem, point: FloatArray) -> Expansion:
     tick()
     coefficients = problem.prior.split(point)
     parts = [batch_derivatives(problem.design, coefficients, b) for b in problem.units.batches]
-    values, scores, hessians = zip(*parts, strict=True)
-    stacked, information = np.vstack(scores), -np.sum(hessians, axis=0)
+    values, by_unit, hessians = zip(*parts, strict=True)
+    stacked, information = np.vstack(by_unit), -np.sum(hessians, axis=0)
     return Expansion(float(sum(values)), stacked, problem.units.counts @ stacked, information)

@@ -143,14 +143,15 @@ class Units:
         That is all that the likelihood and its gradient need. `derivatives` needs `batch`.
         """
         batch, rows = self.batch(), len(self.measurement.readings)
-        pairs = rows * (1 if batch.y is None else len(batch.y))
-        if not self.measurement.parameters.law or pairs > _PRODUCT_SPEED * len(self.counts):
+        if (law := self.measurement.parameters.law) is None:
             return batch
-        entries, index = self.measurement.parameters.entries() or ({}, None)
-        kernel = self.kernel.values if self.kernel.values.size else None
-        return batch._replace(
-            kernel=kernel, w_index=self.w_index, readings=entries, reading_index=index
-        )
+        if rows * (1 if batch.y is None else len(batch.y)) <= _PRODUCT_SPEED * len(self.counts):
+            entries, index = self.measurement.parameters.entries() or ({}, None)
+            kernel = self.kernel.values if self.kernel.values.size else None
+            batch = batch._replace(
+                kernel=kernel, w_index=self.w_index, readings=entries, reading_index=index
+            )
+        return batch._replace(readings=law.with_shortcuts(batch.readings or {}))
 
     def recount(self, counts: FloatArray) -> "Units":
         """Give the units other counts, without computing their tables again."""

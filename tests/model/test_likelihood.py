@@ -116,7 +116,7 @@ def test_derivatives_match_finite_differences(family, covariates):
     model = pmme.RegressionModel(
         "w1", "y", data=table, error=0.5, covariates=covariates, family=family
     )
-    check_derivatives(model._splines.problem)
+    check_derivatives(model._likelihood.problem)
 
 
 def check_derivatives(problem):
@@ -134,7 +134,7 @@ def test_derivatives_with_a_learned_error_match_finite_differences(covariates):
     table.loc[:20, "w2"] = np.nan
     arguments = {"covariates": covariates, "exact": table.x[table.z > 0].reindex(table.index)}
     model = pmme.RegressionModel(["w1", "w2"], "y", data=table, family="poisson", **arguments)
-    check_derivatives(model._splines.problem)
+    check_derivatives(model._likelihood.problem)
 
 
 def test_estimating_function_has_mean_zero_given_x_under_a_wrong_working_density():

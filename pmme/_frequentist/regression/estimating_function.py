@@ -9,19 +9,18 @@ import numpy as np
 
 from pmme._frequentist.regression.strata import ESTIMATED, GIVEN, Stratum, build_strata
 from pmme._graphs import numeric
-from pmme._model.likelihood import derivatives, equation
+from pmme._model.likelihood import equation
 from pmme._model.likelihood.design import LOG_WEIGHT, Batch, Design
 from pmme._model.likelihood.equation import correction_of, with_correction
 from pmme._numerics.progress import tick
 from pmme._types import FloatArray, IntArray
-from pmme._units.objective import batch_derivatives, batch_posterior
+from pmme._units.objective import batch_derivatives, batch_posterior, batch_scores
 from pmme._units.problem import CURVE, Problem
 
 Corrections = list[dict[str, FloatArray]]
 
 _solve_correction = numeric(equation.solve_correction)
 _correction_gradient = numeric(equation.correction_gradient)
-_scores = numeric(derivatives.scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +81,9 @@ class EstimatingFunction:
         values = np.empty((len(self.problem.units.counts), self.size))
         error = self.problem.data.measurement.parameters.priors
         for members, design, *arguments in self._corrected(point):
-            scores = _scores(design, *arguments, tuple(n for n in design.terms if n not in error))
+            scores = batch_scores(
+                design, *arguments, tuple(n for n in design.terms if n not in error)
+            )
             values[members] = scores[:, -self.size :] - scores[:, self._places_of_a]
         return values
 

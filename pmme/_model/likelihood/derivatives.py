@@ -387,5 +387,6 @@ def _enter_entries(
             z, counts = moments.batch.covariates[name].T, moments.batch.counts[:, None]
             rows = [(link, {n: pt.dot(z, v) for n, v in p[local].items()}) for link, p in products]
             moments.scaled[name] |= _chain(rows)
-            own = add([product[local][local] for _, product in products])
-            moments.by_unit.setdefault(local, {})[local] = own * (1 / (counts + TINY))
+            for other in set(moments.shifted.values()).intersection(names):
+                own = add([product[local][other] for _, product in products])
+                moments.by_unit.setdefault(local, {})[other] = own * (1 / (counts + TINY))

@@ -9,13 +9,13 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pmme._numerics.logs import peak
-from pmme._types import Tensor
+from pmme._types import FloatArray, Tensor
 
 Locals = dict[str, Tensor]
 
@@ -96,6 +96,10 @@ class Factor(ABC):
     def log_weighted(self, at: Locals) -> Tensor:
         value = self.log_cell_prob(at) * at[Y_SEEN] if Y_SEEN in at else self.log_cell_prob(at)
         return value + at["log_share"] if "log_share" in at else value
+
+    def with_shortcuts(self, entries: dict[str, FloatArray]) -> dict[str, Any]:
+        """Add to the data whatever speeds `scaled_parts`, for a graph that is called many times."""
+        return entries
 
     def scaled_parts(self, components: list[Locals]) -> tuple[list[Tensor], Tensor]:
         """Give each one's weighted probability, by entry and cell, over a scale that keeps it from

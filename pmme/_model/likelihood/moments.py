@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 
 from pmme._model.likelihood.derivatives import to_coefficients, weigh_slopes
 from pmme._model.likelihood.design import Batch, Design, local_parameters, shift_rows
-from pmme._model.likelihood.product import add, conditionals, mix
+from pmme._model.likelihood.product import add, given_x, mix
 from pmme._types import Tensor
 
 
@@ -48,7 +48,7 @@ def outline(
 ) -> list[tuple[Tensor, ...]]:
     """Give each component's mean, peak width and tail width, at each cell."""
     assert design.family is not None
-    components = conditionals(design, coefficients, covariates)[2]
+    components = given_x(design, coefficients, covariates)[1]
     return [(design.family.mean(c["eta"]), *design.family.widths(c)) for c in components]
 
 
@@ -56,7 +56,7 @@ def moments_given_x(
     design: Design, coefficients: dict[str, Tensor], covariates: dict[str, Tensor]
 ) -> list[Tensor]:
     """Give each cell's probability and, for a regression, E(Y | x_j) and E(Y^2 | x_j)."""
-    _, population, components = conditionals(design, coefficients, covariates)
+    population, components = given_x(design, coefficients, covariates)
     if (family := design.family) is None:
         return [population]
     parts = [

@@ -91,6 +91,14 @@ def conditionals(
     return at, normalise(shifted[LOG_WEIGHT]), components
 
 
+def given_x(
+    design: Design, coefficients: dict[str, Tensor], covariates: dict[str, Tensor]
+) -> tuple[Tensor, list[Locals]]:
+    """Give P(x_j | z), and the components of Y in the form for its draws and its moments."""
+    _, population, components = conditionals(design, coefficients, covariates)
+    return population, list(map(design.family.folded, components)) if design.family else []
+
+
 def measure(design: Design, at: Locals, batch: Batch) -> tuple[Tensor, Tensor, list[Table]]:
     """Give the measurement factor as a kernel and the log of each unit's scale, and its table."""
     if design.law is None:

@@ -58,13 +58,17 @@ class Outcome:
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
-        """Those, and any departures of the levels' curves from the common one."""
+        """Those, and the rest that are by row, such as departures from the common curve."""
         return (*self.terms, self.departures) if self.departures else self.terms
 
     @property
     def law(self) -> "Family":
         """The law of Y given a row's predictor, which noisy covariates leave partly unseen."""
         return cast("Family", Scattered(self.family)) if self.covariates.noisy else self.family
+
+    def for_likelihood(self) -> Self:
+        """Add what a fit needs if its effects rest on the law of the noise."""
+        return self
 
     def response(self, data: Observations) -> FloatArray | None:
         """Give the y that the graphs take."""

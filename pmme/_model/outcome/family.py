@@ -75,6 +75,10 @@ class Family(Factor):
         """Finish the components for rows with these matrices, once the terms have moved them."""
         return components
 
+    def folded(self, component: Locals) -> Locals:
+        """Put a component in the arguments that `draw`, `variance` and `widths` take."""
+        return component
+
     def mean_for_rows(self, eta: Tensor, covariates: Locals) -> Tensor:
         return self.mean(eta)
 

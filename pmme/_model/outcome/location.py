@@ -1,19 +1,23 @@
 """A response that the predictor only shifts. It is standardised, and may have a known error."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from pmme._inputs.observations import Observations
-from pmme._model.layout import Cells
+from pmme._model.layout import Cells, Setting
 from pmme._model.likelihood.design import Loading
+from pmme._model.likelihood.factor import Parameter
 from pmme._model.outcome.base import Outcome
 from pmme._model.outcome.family import Family
+from pmme._model.outcome.leaning import LEAN, Lean, Leaning
 from pmme._model.population.tie import Tie
 from pmme._model.predictor.covariates import Covariates
 from pmme._model.predictor.term import Term
 from pmme._splines.grid import Support
+from pmme._splines.prior import Block
 from pmme._tags import saved_as
 from pmme._types import FloatArray
 
@@ -29,6 +33,7 @@ class LocationOutcome(Outcome):
     """An offset is simply taken from y, as is the part of its error that the readings share."""
 
     support: Support
+    lean: Lean | None = None
 
     roundable = True
 
@@ -47,9 +52,18 @@ class LocationOutcome(Outcome):
         return self.covariates.terms
 
     @property
+    def all_terms(self) -> tuple[Term, ...]:
+        return (*super().all_terms, self.lean) if self.lean else super().all_terms
+
+    def for_likelihood(self) -> Self:
+        if self.lean or not (self.covariates.terms and "noise_skew" in self.family.parameters):
+            return self
+        return replace(self, lean=Lean(self.covariates.lines))
+
+    @property
     def law(self) -> Family:
         """An unseen part of the predictor only adds to the variance."""
-        return self.family
+        return cast(Family, Leaning(self.family)) if self.lean else self.family
 
     def response(self, data: Observations) -> FloatArray | None:
         if data.y is None:
@@ -78,6 +92,10 @@ class LocationOutcome(Outcome):
             known["y_variance"] = np.maximum(known["y_variance"] - explained, 0)
             known["y_slope"] = slope * self.support.width
         return super().columns(data) | {name: values[:, None] for name, values in known.items()}
+
+    def blocks(self, setting: Setting, noise: Mapping[str, Parameter]) -> dict[str, Block]:
+        lean = {LEAN: self.lean.prior(setting)} if self.lean else {}
+        return super().blocks(setting, noise) | lean
 
     def loadings(self, cells: Cells) -> dict[str, Loading]:
         return super().loadings(cells) | {

@@ -1,35 +1,20 @@
 """A family whose predictor has an unseen normal part, with a known variance for each row."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pmme._model.likelihood.factor import Factor, Locals, Parameter
+from pmme._model.likelihood.factor import Locals
 from pmme._model.noisy.law import SCATTER
+from pmme._model.outcome.wrapped import Wrapped
 from pmme._numerics.quadrature import NORMAL_NODES, NORMAL_WEIGHTS
 from pmme._types import Tensor
 
-if TYPE_CHECKING:
-    from pmme._model.outcome.family import Family
-
 
 @dataclass(frozen=True)
-class Scattered(Factor):
-    """A mixture of the `family` over values of that part. It leaves all else to the family."""
-
-    family: "Family"
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "family":
-            raise AttributeError(name)
-        return getattr(self.family, name)
-
-    @property
-    def parameters(self) -> Mapping[str, Parameter]:
-        return self.family.parameters
+class Scattered(Wrapped):
+    """A mixture of the `family` over values of that part."""
 
     def components(self, at: Locals) -> list[Locals]:
         return [
@@ -37,9 +22,6 @@ class Scattered(Factor):
             for part in self.family.components(at)
             for share in map(pt.constant, np.log(NORMAL_WEIGHTS))
         ]
-
-    def log_cell_prob(self, at: Locals) -> Tensor:
-        return self.family.log_cell_prob(at)
 
     def for_rows(self, components: list[Locals], covariates: Locals) -> list[Locals]:
         """Each node stands for the range up to the next, lest a precise y fall between them."""

@@ -20,7 +20,7 @@ from pmme._model.noisy.law import SCATTER
 from pmme._model.outcome import Family
 from pmme._model.population.mixture import cumulate, invert
 from pmme._model.predictor.departures import DEPARTURES
-from pmme._model.simulation import conditionals
+from pmme._model.simulation import given_x
 from pmme._results.answers.curves import MeanCurve
 from pmme._results.answers.quoted import COLUMNS, Answers
 from pmme._results.answers.tails import with_tails
@@ -175,7 +175,7 @@ def _predict(
     shared = {name: z[name][:1] for name in z.keys() & {DEPARTURES}}
     components = [
         {name: values.ravel() if values.ndim else values for name, values in component.items()}
-        for component in conditionals(design, coefficients, shared)[2]
+        for component in given_x(design, coefficients, shared)[1]
     ]
     if family.location:
         levels, table = _tabulate(family, components)
@@ -190,7 +190,7 @@ def _predict(
 
     # A count's law depends on x and z only through the predictor, so one table serves all rows.
     (component,), (row, cell) = components, np.nonzero(mass > _NEGLIGIBLE)
-    eta = np.broadcast_to(conditionals(design, coefficients, z)[2][0]["eta"], mass.shape)
+    eta = np.broadcast_to(given_x(design, coefficients, z)[1][0]["eta"], mass.shape)
     spread = np.sqrt(unsure**2 + (z[SCATTER][:, 0] if SCATTER in z else 0.0))
     eta = eta[row, cell] + np.outer([-1, 1], spread[row])
     lattice, step = np.linspace(eta.min(), eta.max() + 1e-9, _LEVELS, retstep=True)

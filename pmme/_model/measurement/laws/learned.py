@@ -7,6 +7,7 @@ exponential, and to gross errors. Where true values can show it, W may be biased
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,6 +17,7 @@ from pmme._model.likelihood.factor import Locals, Parameter
 from pmme._model.measurement.kinds.by_reading import over_cell
 from pmme._model.measurement.laws.parametric import ParametricLaw
 from pmme._model.measurement.parameters import Hypothesis
+from pmme._numerics.groups import group_rows
 from pmme._tags import saved_as
 from pmme._types import FloatArray, Tensor
 
@@ -24,32 +26,46 @@ _CLEAR_TREND = 2.0
 #: The prior log odds for that. The priors on the shape are tight so that skew does not stand in
 #: for part of a trend. With no trend they need not be, and this gives back what they charge.
 _CONSTANT_LOG_ODDS = 4.0
+#: Ends that agree to this many decimals, in typical sds, differ only by rounding error.
+_DECIMALS = 9
 _YES = pt.constant(1.0, dtype="float64")
 
 
 class _SplitLaw(ParametricLaw):
     """Each component is a normal, or a "laplace", with a scale "left" and "right" of its "mode"."""
 
-    def probability(self, bottom: Tensor, top: Tensor, arguments: Locals) -> Tensor:
+    def _from_mode(self, end: Tensor, arguments: Locals) -> Tensor:
+        """Give the distribution function, less its value at the mode."""
         left, width = arguments["left"], arguments["left"] + arguments["right"]
         laplace = "laplace" in arguments
         # Quotients are slow, so they are taken for each cell, and not for each reading as well.
         unit = -1.0 if laplace else np.sqrt(0.5)
         left_rate, right_rate = unit / left, unit / arguments["right"]
+        distance = end - arguments["mode"]
+        # The share of the law on this side of the mode, and its rate, have the side's sign.
+        above = distance > 0
+        scaled = distance * (above * (left_rate + right_rate) - left_rate)
+        return (above - left / width) * (1 - pt.exp(scaled) if laplace else pt.erf(scaled))
 
-        def from_mode(end: Tensor) -> Tensor:
-            distance = end - arguments["mode"]
-            # The share of the law on this side of the mode, and its rate, have the side's sign.
-            above = distance > 0
-            scaled = distance * (above * (left_rate + right_rate) - left_rate)
-            return (above - left / width) * (1 - pt.exp(scaled) if laplace else pt.erf(scaled))
+    def probability(self, bottom: Tensor, top: Tensor, arguments: Locals) -> Tensor:
+        return self._from_mode(top, arguments) - self._from_mode(bottom, arguments)
 
-        return from_mode(top) - from_mode(bottom)
+    def with_shortcuts(self, entries: dict[str, FloatArray]) -> dict[str, Any]:
+        """Neighbouring intervals share an end, which then needs to be worked out only once."""
+        ends = np.concatenate([entries["bottom"], entries["top"]])
+        index, example = group_rows([ends.round(_DECIMALS)])
+        return entries | {"ends": ends[example], "their ends": index}
 
     def scaled_parts(self, components: list[Locals]) -> tuple[list[Tensor], Tensor]:
         """The stray readings keep a probability from underflowing, so it needs no scale or logs."""
-        parts = [self.cell_prob(at) * pt.exp(at.get("log_share", 0.0)) for at in components]
+        parts = [self._from_ends(at) * pt.exp(at.get("log_share", 0.0)) for at in components]
         return parts, pt.zeros_like(components[0]["stray"][:, 0])
+
+    def _from_ends(self, at: Locals) -> Tensor:
+        if "ends" not in at:
+            return self.cell_prob(at)
+        below, index = self._from_mode(at["ends"], at), at["their ends"].reshape((2, -1))
+        return below[index[1]] - below[index[0]] + at["stray"]
 
     def quantile(self, probability: FloatArray, arguments: dict[str, FloatArray]) -> FloatArray:
         left, right = arguments["left"], arguments["right"]
