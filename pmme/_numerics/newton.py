@@ -67,11 +67,15 @@ def newton_step(gradient: FloatArray, curvature: FloatArray, value: float = np.n
     return Step(change, float(gradient @ change), value)
 
 
-def halving(objective: Callable[[FloatArray], Any]) -> Search:
-    """Halve a step until it raises the objective enough, or is lost in rounding."""
+def halving(objective: Callable[[FloatArray], Any], largest: float = np.inf) -> Search:
+    """Halve a step until it raises the objective enough, or is lost in rounding.
+
+    No coordinate changes by more than `largest`.
+    """
 
     def search(point: FloatArray, step: Step) -> FloatArray | None:
-        floor, size = step.value - _ROUNDING * np.abs(step.value), np.ones_like(step.decrement)
+        floor = step.value - _ROUNDING * np.abs(step.value)
+        size = np.full_like(step.decrement, _share_within(step, largest))
         while True:
             trial = point + size[..., None] * step.change
             gained = objective(trial) >= floor + _SUFFICIENT_GAIN * size * step.decrement
@@ -87,4 +91,8 @@ def capped(largest: float) -> Search:
 
     This serves where there is no objective to check, and a long step on a log scale overshoots.
     """
-    return lambda point, step: point + step.change / max(1, np.abs(step.change).max() / largest)
+    return lambda point, step: point + _share_within(step, largest) * step.change
+
+
+def _share_within(step: Step, largest: float) -> float:
+    return 1 / max(1.0, float(np.abs(step.change).max(initial=0)) / largest)

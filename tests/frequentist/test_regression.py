@@ -226,3 +226,12 @@ def test_a_fit_that_does_not_converge_says_so(monkeypatch, table, module, limit,
     assert "NOT converged" in repr(fit)
     assert "NO" in fit.summary().loc["converged", "note"]
     assert "not converged" in fit.plot().get_legend().get_texts()[-1].get_text()
+
+
+def test_the_calibration_settles_beside_a_surprising_event():
+    """Whole Gauss-Newton steps swung for ever about one row whose event was all but ruled out."""
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.gamma(3, size=799), 14.0]
+    y = np.r_[rng.logistic(x[:-1] - 3) > 0, False]
+    model = pmme.RegressionModel(rng.normal(x, 0.5), y, error=0.5, family="bernoulli")
+    assert model._splines._solver.calibration.converged

@@ -26,7 +26,7 @@ from pmme._frequentist.regression.weights import update_weights
 from pmme._frequentist.smoothing import choose_smoothing
 from pmme._frequentist.variance import Influence, wider_error
 from pmme._numerics.linalg import invert_positive
-from pmme._numerics.newton import Iterate, Step, capped, newton, newton_step
+from pmme._numerics.newton import Iterate, Step, halving, newton, newton_step
 from pmme._numerics.progress import tick
 from pmme._splines.prior import Prior
 from pmme._types import BoolArray, FloatArray
@@ -108,17 +108,28 @@ class _LeastSquares:
     prior: Prior
     weights: FloatArray
     updates: int = 0
-    #: The residuals where the last step was proposed.
+    #: The residuals at `centre`, which is the last curve that was tried.
     residuals: Residuals = field(init=False)
+    centre: FloatArray = field(init=False, default_factory=lambda: np.empty(0))
 
     def solve(self, start: FloatArray) -> Iterate:
+        """Beside a link, one surprising response can make whole steps swing to and fro."""
         family = self.given.problem.spec.family
-        search = capped(np.inf if family and family.location else 1.0)
+        search = halving(self._objective, np.inf if family and family.location else 1.0)
         return newton(self._propose, search, start, _TOLERANCE, _MAX_STEPS)
+
+    def _move_to(self, curve: FloatArray) -> None:
+        if curve is not self.centre:
+            self.centre, self.residuals = curve, self.given.residuals(curve)
+
+    def _objective(self, curve: FloatArray) -> float:
+        self._move_to(curve)
+        squares = self.given.problem.units.counts @ (self.weights * self.residuals.values**2)
+        return float(self.prior.log_density(curve) - squares / 2)
 
     def _propose(self, curve: FloatArray) -> Step:
         tick()
-        self.residuals = self.given.residuals(curve)
+        self._move_to(curve)
         if self.updates:
             self.weights = update_weights(self.given, self.residuals, self.weights)
         weights = self.given.problem.units.counts * self.weights
@@ -128,7 +139,7 @@ class _LeastSquares:
             self.prior, _ = choose_smoothing(self.prior, list(self.prior.blocks), likelihood)
             self.updates -= 1
         curvature = information + np.diag(self.prior.precision)
-        return newton_step(gradient + self.prior.gradient(curve), curvature)
+        return newton_step(gradient + self.prior.gradient(curve), curvature, self._objective(curve))
 
 
 def calibrate(problem: Problem) -> Calibration:
