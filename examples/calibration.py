@@ -3,6 +3,9 @@
 Each trial draws a truth and a data set from the prior, samples the posterior, and ranks the truth
 among the draws. If likelihood, prior and sampler agree, the ranks are uniform. The models scale
 their priors to each data set, so this reaches into the package to hold one prior fixed.
+
+The data are drawn on the likelihood's own cells. A third of the prior's densities pile most of X on
+one cell, and a model that was built for such data would have laid out other cells.
 """
 
 import argparse
@@ -22,45 +25,49 @@ from pmme._frequentist.mode import find_mode
 from pmme._frequentist.readings import ReadingsFit
 from pmme._frequentist.regression.calibration import calibrate_given, joint_mode
 from pmme._frequentist.regression.given_readings import GivenReadings
-from pmme._results.checks import implied
+from pmme._model.simulation import draw_rows
 from pmme._results.tables.idata import parameter_group
 from pmme._units.binning import bin_units
+from pmme._units.grouping import group_units
 
 DESIGN, ROWS = "II(a)", 200
-SAMPLER = {"draws": 400, "tune": 400, "chains": 1, "target_accept": 0.9, "progressbar": False}
+SAMPLER = {"draws": 300, "tune": 300, "chains": 1, "target_accept": 0.9, "progressbar": False}
 #: A few truths from the prior's far tail would otherwise take most of the time.
-SAMPLER["max_treedepth"] = 6
+SAMPLER["max_treedepth"] = 5
+#: The default prior on a covariate's shift of X is so vague that no X would lie between the ends.
+TILT_SD = 0.5
 
 
 def quantities(splines, draws):
-    """Give the density or the curve at three points, and its roughness, for each draw."""
+    """Give the density or the curve at three points, its roughness and any effect, by draw."""
     record, name = splines.record_draws(draws), splines.problem.spec.target
     group = parameter_group(record, record.draws).isel(chain=0)
     table = {f"{name} at {x}": group[name].sel(x=x) for x in (0.25, 0.5, 0.75)}
+    table |= {"effect": group["effects"][:, 0]} if "effects" in group else {}
     return pd.DataFrame(table | {f"{name} roughness": group[f"{name}_roughness"]})
 
 
 def held_prior(splines):
     """The sampled roughnesses only place the sampler's coordinates. The rest is the prior."""
     prior, sampled = splines.mode.prior, free_roughnesses(splines.problem)
-    return prior.updated(
-        {
-            name: replace(block, decays=np.array([block.decay]), given=name not in sampled)
-            for name, block in prior.blocks.items()
-        }
-    )
+    blocks = {
+        name: replace(block, decays=np.array([block.decay]), given=name not in sampled)
+        for name, block in prior.blocks.items()
+    }
+    if "tilt" in blocks:
+        blocks["tilt"] = replace(blocks["tilt"], smooth_sd=np.array([TILT_SD]))
+    return prior.updated(blocks)
 
 
 def trial(splines, truth, number, seed):
     """The sampler is told nothing of the truth: it starts as `sample` does, from the new data."""
     rng, pilot = np.random.default_rng(number + 10**6 * seed), splines.problem
-    vector = splines.record_draws(truth).draws[0, [number]]
-    drawn = {
-        n: v[0] for n, v in implied.simulate(splines.record_draws(truth), vector, [0], rng).items()
-    }
+    design = pilot.with_units(replace(pilot.units, blur=0.0)).design
+    coefficients, grid = pilot.prior.split(truth.coefficients[0, number]), pilot.units.grid
+    drawn = draw_rows(pilot.data, pilot.factors, design, coefficients, grid, 0.0, rng)
     measurement = replace(pilot.data.measurement, readings=drawn["w"][:, None])
     data = replace(pilot.data, measurement=measurement, y=drawn.get("y"))
-    units = bin_units(data, pilot.factors, pilot.units.grid)
+    units = (group_units if "y" in drawn else bin_units)(data, pilot.factors, grid)
     problem = replace(pilot, data=data, prior=held_prior(splines)).with_units(units)
     alone, index = problem.readings_alone() if "y" in drawn else (problem, None)
     mode = find_mode(alone, alone.prior, alone.prior.mean, adapt=["density"])
@@ -76,9 +83,11 @@ def trial(splines, truth, number, seed):
 
 def calibrate(target, trials, seed, jobs):
     rng = np.random.default_rng(seed)
-    pilot = build_model(simulate(target, DESIGN, ROWS, rng), DESIGN)
-    splines = pilot._splines
-    truth = sample_prior(splines.problem, splines.mode, {}, trials, rng)
+    columns = simulate(target, DESIGN, ROWS, rng)
+    covariates = rng.normal(size=ROWS) if target == "mean" else None
+    splines = build_model(columns, DESIGN, covariates=covariates)._likelihood
+    mode = replace(splines.mode, prior=held_prior(splines))
+    truth = sample_prior(splines.problem, mode, {}, trials, rng)
     tasks = (delayed(trial)(splines, truth, k, seed) for k in range(trials))
     results = tqdm(Parallel(jobs, return_as="generator")(tasks), total=trials)
     ranks, diverged = zip(*results, strict=True)
@@ -96,7 +105,7 @@ def calibrate(target, trials, seed, jobs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("target", choices=["density", "mean"])
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
