@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from collected import cohort
+from collected import DESIGNS, cohort
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 from statsmodels.duration.hazard_regression import PHReg
@@ -193,3 +193,9 @@ def test_the_sampler_knows_of_limits_and_gaps():
     fitted = rise(model.fit())
     assert_allclose(sampled.estimate, fitted.estimate, atol=0.5 * fitted.se)
     assert_allclose(sampled.se, fitted.se, rtol=0.3)
+
+
+def test_a_baseline_that_levels_off_after_late_entries_converges():
+    """In this sample the maximum lies where one row's cumulative hazard stops rising."""
+    model, _ = DESIGNS["entry-bent"](np.random.default_rng(14), 3000, "survival")
+    assert model.fit(progressbar=False).converged

@@ -42,8 +42,9 @@ RISE = "baseline rise"
 _NO_RISK = -100.0
 #: Stands for a slope that is not positive, so that such a baseline is all but impossible.
 _LEAST_SLOPE = np.float64(1e-100)
-#: Stands for a rise that is not positive, so that a dip in the baseline gains nothing.
-_LEAST_RISE = np.float64(1e-8)
+#: A rise levels off at 0 over about this width, so that a dip in the baseline gains nothing. The
+#: maximum may lie just there, and Newton's method would stall at a sharp corner.
+_CORNER = np.float64(1e-3)
 #: The baseline hazard is a cubic in log time, or more.
 _LEAST_TIMES = 4
 
@@ -129,7 +130,8 @@ def _log_share(rise: Tensor) -> Tensor:
 
     Its log has had this `rise` since then. A rise of exactly 0 marks an entry at the origin.
     """
-    return pt.neq(rise, 0) * pt.log(1 - pt.exp(-pt.maximum(rise, _LEAST_RISE)))
+    positive = (rise + pt.sqrt(pt.square(rise) + _CORNER**2)) / 2
+    return pt.neq(rise, 0) * pt.log(1 - pt.exp(-positive))
 
 
 _numeric_log_share = numeric(_log_share)
