@@ -117,7 +117,7 @@ class RegressionSolver(Solver):
     def working_mode(self) -> Mode:
         """The mode that the default fit starts from.
 
-        The noise law does not vary with covariates. Where the noise does, they would reshape X to
+        Its noise law does not vary with covariates. Where the noise does, they would reshape X to
         mimic that, so the fit to the readings is held.
         """
         if not self.problem.factors.covariates.terms:

@@ -133,7 +133,10 @@ def test_an_effect_is_on_the_mean_when_only_some_respond():
     effect = model.fit().summary().loc["treated"]
     assert effect.se == pytest.approx(2 * np.std(y - 0.5 * x - 0.9 * treated) / 800**0.5, rel=0.1)
     assert effect.estimate == pytest.approx(0.9, abs=3 * effect.se)
-    with pytest.warns(pmme.DataWarning, match="changes the spread or shape"):
+    # A precise X and a small noise pin the gap between the two groups, which then cannot stretch.
+    y = 0.5 * x + 3 * (rng.random(800) < 0.1 + 0.3 * treated) + rng.normal(0, 0.2, 800)
+    model = pmme.RegressionModel(rng.normal(x, 0.2), y, error=0.2, covariates={"treated": treated})
+    with pytest.warns(pmme.DataWarning, match="may change the shape of `y`"):
         model.fit("likelihood")
 
 

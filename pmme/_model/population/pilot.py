@@ -56,7 +56,8 @@ def most_probable(reshaped: Reshaped, data: Observations, support: Support) -> P
     # A density's intervals need the doubt about bends that are too slight to show.
     plain = reshaped if sketch.y is None else reshaped.without_bends()
     z = covariates.at(sketch.covariates)
-    if is_shifted_normal(sketch.measurement.estimate, z, covariates.sizes):
+    # With more columns than rows, the readings cannot choose a finer model.
+    if z.shape[1] >= len(z) or is_shifted_normal(sketch.measurement.estimate, z, covariates.sizes):
         return plain
     sketch = replace(sketch, measurement=replace(sketch.measurement, precision=None))
     few, grid = sketch.sketch(_ROWS), lay_cells(sketch.measurement, support, _CELLS)
