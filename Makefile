@@ -4,17 +4,19 @@ WORKERS ?= auto
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-lowest lint docs notebooks
+.PHONY: demo test test-slow test-all test-lowest lint docs notebooks
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.tools
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile -m "not slow"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile -m "not slow" $(TESTS)
 
-# Those, and then the sampling runs, the coverage simulations and the notebooks.
-test-all: test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile -m slow
+# The sampling runs, the coverage simulations and the notebooks.
+test-slow: $(VENV)/.tools
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile -m slow $(TESTS)
+
+test-all: test test-slow
 
 # Test the lowest versions that pyproject.toml allows. PYTHON should be the oldest too, 3.11.
 test-lowest: $(LOWEST)/.lowest

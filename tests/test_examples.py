@@ -103,7 +103,10 @@ def test_links_in_the_manual_lead_to_files():
             assert (page.parent / link).exists(), (page.name, link)
 
 
-def test_the_demo(tmp_path, capsys):
+def test_the_demo(tmp_path, capsys, monkeypatch):
+    """The README's test fits these models to the whole table."""
+    few = pmme.datasets.nhanes().head(1000)
+    monkeypatch.setattr(pmme.datasets, "nhanes", lambda: few)
     demo.main(tmp_path / "demo.png")
     assert len(re.findall(r"converged +yes", capsys.readouterr().out)) == 2
     assert (tmp_path / "demo.png").stat().st_size > 10_000

@@ -38,7 +38,7 @@ def laplace_draws(mode, count, spread=1.0):
 @pytest.mark.parametrize("kind", ["bernoulli", "survival"])
 def test_a_coreset_has_the_mode_and_the_standard_errors_of_all_the_rows(kind):
     chosen = (model := build(kind))._target()
-    mode = model._splines.mode
+    mode = model._likelihood.mode
     few = expand(chosen.problem.with_units(chosen.units), mode.point)
     assert len(few.scores) < 400
     assert (chosen.units.counts > 0).all()
@@ -51,7 +51,7 @@ def test_a_coreset_has_the_mode_and_the_standard_errors_of_all_the_rows(kind):
 
 def test_a_coreset_that_is_too_small_grows_until_it_holds(binary, monkeypatch):
     monkeypatch.setattr(target, "_FIRST_SIZE", 10)
-    chosen, draws = binary._target(), laplace_draws(binary._splines.mode, 50)
+    chosen, draws = binary._target(), laplace_draws(binary._likelihood.mode, 50)
     assert chosen.refine(draws)
     assert chosen.error > target.FINAL.tolerance
     while chosen.refine(draws):
@@ -60,7 +60,7 @@ def test_a_coreset_that_is_too_small_grows_until_it_holds(binary, monkeypatch):
 
 
 def test_machine_code_and_numpy_give_the_same_log_likelihoods(binary, monkeypatch):
-    problem, draws = binary._splines.problem, laplace_draws(binary._splines.mode, 5)
+    problem, draws = binary._likelihood.problem, laplace_draws(binary._likelihood.mode, 5)
     arguments = problem.design, problem.prior.split, problem.units, *draws.values()
     expected = log_likelihoods(*arguments)
     monkeypatch.setattr(many_points, "_WORTH_COMPILING", 0)

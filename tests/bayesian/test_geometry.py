@@ -70,7 +70,7 @@ def test_the_ceilings_keep_the_right_inverse_and_jacobian(sugar):
     assert whitening.ceilings
     back = whitening.backward(z, sd)
     function = link([z, sd], [back, whitening.forward(back, sd), whitening.log_jac_det(z, sd)])
-    scales = sugar._splines.mode.prior.precision**-0.5
+    scales = sugar._likelihood.mode.prior.precision**-0.5
     for start in np.random.default_rng(0).normal(0, 2, (3, len(scales))):
         _, again, log_determinant = function(start, scales)
         jacobian = optimize.approx_fprime(start, lambda u: function(u, scales)[0], 1e-6)

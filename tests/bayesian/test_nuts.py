@@ -56,7 +56,11 @@ def test_each_measurement_samples_the_likelihood_that_fit_climbs(kind):
     drawn = posterior.sample_posterior_predictive(5, 0)
     assert_allclose(drawn.posterior_predictive["w"].mean(), drawn.observed_data["w"].mean(), 0.06)
 
-    native, problem, point = model.pymc_model, model._splines.problem, model._splines.mode.point
+    native, problem, point = (
+        model.pymc_model,
+        model._likelihood.problem,
+        model._likelihood.mode.point,
+    )
     assert ("error_sd" in native.named_vars) == ("error_sd" in posterior.idata.posterior)
     if "error_sd_z" not in native.named_vars:
         rows = pm.logp(native["w_y"], native["data"], warn_rvs=False)

@@ -151,7 +151,7 @@ def test_the_posterior_is_near_the_mode(response, visits):
     assert_allclose(standard_errors(posterior, X), errors, rtol=0.4)
 
     # PyMC's own view of the model has the weighted log-likelihood that the mode climbs.
-    native, splines = model.pymc_model, model._splines
+    native, splines = model.pymc_model, model._likelihood
     observed = native.observed_RVs[0]
     logp = pm.logp(observed, native.rvs_to_values[observed].eval(), warn_rvs=False).sum()
     evaluate = link([native["coefficients"]], [logp])
