@@ -31,9 +31,10 @@ def choose_coreset(
 
     def summed(point: FloatArray, z: float) -> tuple[float, FloatArray, FloatArray]:
         slopes = _slopes(problem, point, z, factor)
-        own = np.square(slopes).sum(axis=1)
+        # At a far point, a count's slope can be too steep to square in single precision.
+        own = np.square(slopes, dtype=float).sum(axis=1)
         # Each point counts alike, or a far one, where all slopes are steep, would be all that did.
-        norm = np.sqrt(units.counts @ own)
+        norm = np.sqrt(units.counts @ own) or 1.0
         return norm, units.counts @ slopes / norm, own / norm**2
 
     norms, totals, by_point = zip(*in_threads(summed, points, error_sd_z), strict=True)
@@ -42,7 +43,7 @@ def choose_coreset(
     few = problem.with_units(units.take(candidates, units.counts[candidates]))
 
     def scaled(point: FloatArray, z: float, norm: float) -> FloatArray:
-        return _slopes(few, point, z, factor) / np.float32(norm)
+        return _slopes(few, point, z, factor) * np.float32(1 / norm)
 
     table = np.hstack(in_threads(scaled, points, error_sd_z, norms))
     gram = (table @ table.T).astype(float) + np.diag(_RIDGE * squares[candidates])
@@ -78,7 +79,7 @@ def _spread_sample(units: Units, sizes: FloatArray, count: int) -> IntArray:
     chances = sure.astype(float)
     while sizes[~sure].any():
         chances = np.where(sure, 1, sizes * (count - sure.sum()) / sizes[~sure].sum())
-        if (chances <= 1).all():
+        if not (chances > 1).any():
             break
         sure = chances >= 1
     estimates = units.measurement.estimate[units.w_index]

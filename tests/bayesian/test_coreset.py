@@ -8,6 +8,7 @@ from simulate import confounded_data
 import pmme
 from pmme._bayesian import target
 from pmme._units import many_points
+from pmme._units.coreset import choose_coreset
 from pmme._units.many_points import log_likelihoods
 from pmme._units.objective import expand
 
@@ -83,3 +84,17 @@ def test_a_run_that_starts_on_a_poor_coreset_ends_with_the_full_posterior(monkey
         gap = found.mean("sample") - expected.mean("sample")
         assert np.abs(gap / expected.std("sample")).max() < 0.25
         assert_allclose(found.std("sample"), expected.std("sample"), rtol=0.2)
+
+
+def test_a_point_with_huge_slopes_still_gives_a_coreset():
+    """Their squares overflowed, and the choice of candidates then never ended."""
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 1800))
+    w, y = rng.normal(x, 0.5), rng.poisson(np.exp(0.3 * x))
+    splines = pmme.RegressionModel(w, y, error=0.5, covariates=z, family="poisson")._likelihood
+    mode = splines.mode
+    points = laplace_draws(mode, 4)["coefficients"].reshape(4, -1)
+    points[0, mode.prior.slices["curve"].start] = 55
+    units = choose_coreset(splines.problem, points, np.ones(4), mode.inverse_factor, 100)
+    assert 20 < len(units.counts) <= 100
+    assert np.isfinite(units.counts).all()
