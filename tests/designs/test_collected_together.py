@@ -47,6 +47,7 @@ def test_the_recipes_run(table):
         assert names["fit"].converged, recipe
 
 
+@pytest.fixture(scope="module")
 def options(table):
     ages = {"y": "age_at_exit", "entry": "age_at_entry", "event": "died", "family": "survival"}
     return {
@@ -62,13 +63,15 @@ def options(table):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:1 of 3 bootstrap refits")
 @pytest.mark.parametrize(
     "option",
-    ["visits", "instruments", "reliability", "outside", "zeros", "missing", "floor", "entry"],
+    [
+        *("visits", "instruments", "reliability", "outside", "missing", "floor", "entry"),
+        pytest.param("zeros", marks=pytest.mark.filterwarnings("ignore:1 of 3 bootstrap refits")),
+    ],
 )
-def test_each_goes_with_a_survey_a_covariate_and_groups(option, table, tmp_path):
-    arguments = {"w": "score", "y": "y"} | options(table)[option]
+def test_each_goes_with_a_survey_a_covariate_and_groups(option, options, table, tmp_path):
+    arguments = {"w": "score", "y": "y"} | options[option]
     fit = pmme.RegressionModel(**arguments, data=table, **DESIGN).fit(progressbar=False)
     assert fit.converged
     start = 0.2 if option == "zeros" else 1.5

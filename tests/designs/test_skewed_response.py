@@ -28,7 +28,7 @@ def by_age():
 
 
 def test_effects_are_on_the_mean_when_covariates_change_a_skewed_spread(by_age):
-    """With one law of the noise for all rows, the likelihood's were over 3 standard errors off."""
+    """With one law of the noise for all rows, the likelihood would follow its peak instead."""
     default, likelihood = (
         by_age.fit(method, progressbar=False).summary().loc[["age", "male"]]
         for method in (None, "likelihood")

@@ -116,7 +116,9 @@ def test_derivatives_match_finite_differences(family, covariates):
     model = pmme.RegressionModel(
         "w1", "y", data=table, error=0.5, covariates=covariates, family=family
     )
-    check_derivatives(model._likelihood.problem)
+    # They differ if the likelihood gives the noise more terms.
+    for splines in {model._splines, model._likelihood}:
+        check_derivatives(splines.problem)
 
 
 def check_derivatives(problem):
