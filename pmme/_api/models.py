@@ -129,8 +129,8 @@ class _Model(Generic[FitType]):
         """Fit the Bayesian spline by NUTS, with nutpie.
 
         Unless `target_accept`, `step` or `trace` is given, a full-length run that fails its
-        diagnostics is repeated, at most twice, with thinning, and with shorter steps if it
-        diverged.
+        diagnostics is repeated, at most twice: with shorter steps if it diverged, and with thinning
+        if it mixed slowly.
 
         An interrupt stops all sampling. The fit then has the draws so far, with a warning. If there
         are none, `KeyboardInterrupt` is raised.
@@ -180,6 +180,7 @@ class _Model(Generic[FitType]):
         )
         verdicts.warn_if_weak(self._data)
         with progress(progressbar):
+            verdicts.warn_if_dispersed(self._likelihood)
             runs = posterior_runs(self._target(options.fills_trace), options)
         # A short run is a trial, and is not worth repeating.
         repeat = chains > 1 and draws * chains >= 4 * verdicts.MIN_ESS

@@ -1,15 +1,17 @@
 """Judge whether a fit can be relied on, and warn with a remedy when it cannot."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pmme._api.splines import Splines
-from pmme._bayesian.sampling import MOST_THINNING, Draws
+from pmme._bayesian.sampling import MOST_THINNING, Draws, Faults, Runs
 from pmme._inputs.observations import Observations
 from pmme._messages import ConvergenceWarning, warn
+from pmme._results.checks.dispersion import dispersion_checks
 from pmme._results.checks.readings import Check, pile_checks
+from pmme._results.checks.sample import Sample
 from pmme._results.checks.suite import failures
 from pmme._results.record import Record
 from pmme._results.tables.idata import DIAGNOSTICS, diagnose
@@ -65,6 +67,17 @@ def warn_if_misfit(record: Record) -> None:
     )
 
 
+def warn_if_dispersed(splines: Splines) -> None:
+    """Say so before sampling, which such counts can hold up for hours."""
+    family = splines.unfitted.spec.family
+    if not (family and family.if_dispersed):
+        return
+    record = splines.solve("likelihood", {}).record
+    for found in dispersion_checks(Sample.of(replace(record, data=record.data.complete()))):
+        if not found.passed:
+            warn(f"Sampling may take very long, and mislead. {found.remedy}")
+
+
 def warn_if_unsolved(record: Record) -> None:
     if record.converged:
         return
@@ -102,17 +115,20 @@ def warn_if_noise_misfits(splines: Splines, point: FloatArray) -> None:
 
 
 def settle_runs(
-    runs: Iterator[Draws], record_draws: Callable[[Draws], Record], repeat: bool
+    runs: Runs, record_draws: Callable[[Draws], Record], repeat: bool
 ) -> tuple[Draws, Record]:
     """Take runs until one converges, they end, or the user interrupts. Give the one to keep."""
     kept = next(runs)
     record, interrupted = judge_sampler(record_draws(kept)), kept.interrupted
     try:
-        while repeat and _worth_repeating(record) and (again := next(runs, None)):
+        while repeat and _worth_repeating(record):
+            again = runs.send(_faults(record))
             judged, interrupted = judge_sampler(record_draws(again)), again.interrupted
             # A whole run is worth more than part of one, unless that part is enough.
             if judged.converged or not interrupted:
                 kept, record = again, judged
+    except StopIteration:
+        pass
     except KeyboardInterrupt:
         interrupted = True
     if interrupted:
@@ -132,13 +148,18 @@ def _worth_repeating(record: Record) -> bool:
     return not record.converged and ess * MOST_THINNING >= MIN_ESS
 
 
+def _faults(record: Record) -> Faults:
+    divergences, rhat, ess = (float(record.details[name]) for name in DIAGNOSTICS)
+    return Faults(divergences > 0, not (rhat <= MAX_RHAT and ess >= MIN_ESS))
+
+
 def judge_sampler(record: Record) -> Record:
     """Add the sampler's diagnostics to a posterior's record, and set `converged` by them."""
     record = replace(record, details=record.details | diagnose(record))
-    return replace(record, converged=not _sampler_faults(record))
+    return replace(record, converged=not any(_faults(record)))
 
 
-def _sampler_faults(record: Record) -> list[str]:
+def _name_faults(record: Record) -> list[str]:
     divergences, rhat, ess = (float(record.details[name]) for name in DIAGNOSTICS)
     faults = []
     if divergences:
@@ -153,7 +174,7 @@ def _sampler_faults(record: Record) -> list[str]:
 
 
 def warn_if_unmixed(record: Record) -> None:
-    if faults := _sampler_faults(record):
+    if faults := _name_faults(record):
         warn(
             f"The sampler did not converge. It has {'; '.join(faults)}. If that does not help, "
             "narrow `support` to where the data are, or give the model a `smoothing` or a simpler "

@@ -12,7 +12,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer, out2in
 
-from pmme._bayesian.flow import Flow, apply_flow
+from pmme._bayesian.flow import Flow
 from pmme._graphs import building, link, translate
 from pmme._numerics.progress import tick
 from pmme._types import FloatArray, Tensor
@@ -49,7 +49,7 @@ class Density:
         tick("the sampler's graph")
         given, size = pt.dvector(), len(self.start)
         with building():
-            point, log_jacobian = apply_flow(z := given[:size], given[size:], size)
+            point, log_jacobian = Flow.unpack(given[size:], size)(z := given[:size])
             (logp,) = self._in_terms_of(point, [_tidied(self._model.logp())])
             outputs = [logp + log_jacobian, pt.grad(logp + log_jacobian, z)]
         return translate(given, outputs, Flow.around(self.start).with_z(np.zeros(size)))

@@ -1,14 +1,14 @@
 """The sampler's last change of variables, learned from the draws and gradients of its warm-up.
 
-A matrix takes out the correlations. Each of its axes is then bent, so that a direction with a wall
-on one side and a long tail on the other, such as the log density where rows run out, is nearly
-normal. The change is exact: a poor fit only slows the sampler.
+A bend makes a direction nearly normal if it has a wall on one side and a long tail on the other.
+Each coordinate is bent first, as the log of a roughness that may be 0 needs. A matrix then takes
+out the correlations, and its axes are bent too, as for the log density where rows run out. The
+change is exact: a poor fit only slows the sampler.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy import linalg, optimize
 
 from pmme._types import FloatArray, Tensor
@@ -40,65 +40,89 @@ class Bend(NamedTuple):
         radius = np.sqrt(beyond**2 + product * self.squared_width)
         return self.corner + (beyond - self.lean * radius) / product
 
+    def pull_back(self, height: FloatArray, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Carry a draw and its log density's gradient from the bend's height to its argument."""
+        z = self.inverse(height)
+        slope, squared_radius = self(z)[1], (z - self.corner) ** 2 + self.squared_width
+        return z, gradient * slope + self.lean * self.squared_width / squared_radius**1.5 / slope
+
+    def rescaled(self, shift: FloatArray, scale: FloatArray) -> "Bend":
+        """Give the same bend, with its argument and its height both scaled and then shifted."""
+        return Bend(self.lean, shift + scale * self.corner, scale**2 * self.squared_width)
+
 
 class Flow(NamedTuple):
-    """A point is `centre + matrix @ bend(z)`."""
+    """A point is `outer(centre + matrix @ inner(z))`."""
 
     centre: FloatArray
     matrix: FloatArray
-    bend: Bend
+    inner: Bend
+    outer: Bend
 
     @classmethod
     def around(cls, centre: FloatArray) -> "Flow":
         zeros = np.zeros(len(centre))
-        return cls(centre, np.eye(len(centre)), Bend(zeros, zeros, zeros + 1))
+        straight = Bend(zeros, zeros, zeros + 1)
+        return cls(centre, np.eye(len(centre)), straight, straight)
 
-    def point(self, z: Tensor) -> Tensor:
-        return self.centre + self.matrix.dot(self.bend(z)[0])
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the point, and the log of the Jacobian up to a constant."""
+        heights, inner_slopes = self.inner(z)
+        point, outer_slopes = self.outer(self.centre + self.matrix.dot(heights))
+        return point, np.log(inner_slopes * outer_slopes).sum()
 
     def with_z(self, z: FloatArray) -> FloatArray:
-        """Give z, and then the flow as `apply_flow` takes it."""
-        return np.vstack([z, self.centre, *self.bend, self.matrix]).ravel()
+        """Give z, and then the flow as `unpack` takes it."""
+        return np.vstack([z, self.centre, *self.inner, *self.outer, self.matrix]).ravel()
 
-
-def apply_flow(z: Tensor, packed: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Give the point, and the log of the Jacobian up to a constant."""
-    rows = packed.reshape((-1, size))
-    flow = Flow(rows[0], rows[4:], Bend(rows[1], rows[2], rows[3]))
-    return flow.point(z), pt.log(flow.bend(z)[1]).sum()
+    @classmethod
+    def unpack(cls, packed: Tensor, size: int) -> "Flow":
+        rows = packed.reshape((-1, size))
+        inner, outer = (Bend(rows[k], rows[k + 1], rows[k + 2]) for k in (1, 4))
+        return cls(rows[0], rows[7:], inner, outer)
 
 
 def learn_flow(points: FloatArray, gradients: FloatArray) -> Flow:
     """Bring the gradients as near as may be to a standard normal's: the least Fisher divergence."""
-    centre, size = points.mean(axis=0), points.shape[1]
-    scale = np.sqrt(points.std(axis=0) / gradients.std(axis=0))
+    outer = _fit_bend(points, gradients)
+    points, gradients = outer.pull_back(points, gradients)
+    centre, scale = _standardise(points, gradients)
     points, gradients = (points - centre) / scale, gradients * scale
     spread, pull = (
-        (a.T @ a + _PRIOR_DRAWS * np.eye(size)) / (len(a) + _PRIOR_DRAWS)
+        (a.T @ a + _PRIOR_DRAWS * np.eye(len(centre))) / (len(a) + _PRIOR_DRAWS)
         for a in (points, gradients)
     )
-    # On these axes both are diagonal, and equal.
-    squares, axes = linalg.eigh(pull, np.linalg.inv(spread))
-    axes = axes * squares**-0.25
-    heights, gradients = np.linalg.solve(axes, points.T), (gradients @ axes).T
-
-    fits = np.zeros((size, 5))
-    for k in np.flatnonzero(squares > _NOT_NORMAL**2):
-        fits[k] = _fit_axis(heights[k], gradients[k])
-    shift, log_scale, lean, corner, log_width = fits.T
+    # On these axes both are diagonal.
+    axes = linalg.eigh(pull, np.linalg.inv(spread))[1]
+    heights, gradients = np.linalg.solve(axes, points.T).T, gradients @ axes
+    bend = _fit_bend(heights, gradients)
+    shift, unit = _standardise(*bend.pull_back(heights, gradients))
     axes = scale[:, None] * axes
+    return Flow(centre + axes @ shift, axes * unit, bend.rescaled(-shift / unit, 1 / unit), outer)
+
+
+def _standardise(points: FloatArray, gradients: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Give each column's centre, and the scale at which it and its gradient have one sd."""
+    return points.mean(axis=0), np.sqrt(points.std(axis=0) / gradients.std(axis=0))
+
+
+def _fit_bend(points: FloatArray, gradients: FloatArray) -> Bend:
+    """Give a bend for each column, in its own units. It is straight if the column is normal."""
+    centre, scale = _standardise(points, gradients)
+    points, gradients = (points - centre) / scale, gradients * scale
+    fits = np.zeros((len(centre), 5))
+    for k in np.flatnonzero(points.var(axis=0) > _NOT_NORMAL):
+        fits[k] = _fit_column(points[:, k], gradients[:, k])
+    shift, log_scale, lean, corner, log_width = fits.T
     bend = Bend(lean, corner, np.exp(2 * log_width))
-    return Flow(centre + axes @ shift, axes * np.exp(log_scale), bend)
+    return bend.rescaled(shift, np.exp(log_scale)).rescaled(centre, scale)
 
 
-def _fit_axis(heights: FloatArray, gradients: FloatArray) -> FloatArray:
+def _fit_column(heights: FloatArray, gradients: FloatArray) -> FloatArray:
     def misfit(parameters: FloatArray) -> FloatArray:
         shift, log_scale, lean, corner, log_width = parameters
         bend, scale = Bend(lean, corner, np.exp(2 * log_width)), np.exp(log_scale)
-        z = bend.inverse((heights - shift) / scale)
-        slope = bend(z)[1]
-        turn = lean * bend.squared_width / ((z - corner) ** 2 + bend.squared_width) ** 1.5 / slope
-        return gradients * scale * slope + turn + z
+        return np.add(*bend.pull_back((heights - shift) / scale, gradients * scale))
 
     bounds = [-np.inf, *_BOUNDS[0]], [np.inf, *_BOUNDS[1]]
     return optimize.least_squares(misfit, np.zeros(5), bounds=bounds, ftol=1e-3).x

@@ -105,7 +105,7 @@ class Nuts:
 
             def record(z: FloatArray) -> dict[str, FloatArray]:
                 own.run(tick)
-                return {"point": flow.point(z)}
+                return {"point": flow(z)[0]}
 
             return record
 

@@ -1,7 +1,7 @@
 """NUTS on the PyMC model."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,10 +24,12 @@ from pmme._units.problem import Problem
 
 #: R-hat splits a chain in two, and needs a variance from each half.
 _LEAST_DRAWS = 4
-#: The iterations that go to a draw that is kept, in each run. `target_accept` moves on only after a
-#: run with a divergence, since short steps do nothing else for the mixing.
-_THINNINGS, _TARGETS = (1, 2, 5), (0.9, 0.99, 0.997)
+#: The iterations that go to a draw that is kept. They rise after each run that mixes too slowly.
+_THINNINGS = 1, 2, 5
 MOST_THINNING = _THINNINGS[-1]
+#: `target_accept` rises after each run that diverges. With about 100 coefficients, a trajectory has
+#: 15 steps at any target from 0.85 to 0.95, and the shortest of those steps diverge least.
+_TARGETS = 0.95, 0.99, 0.997
 
 
 class Draws(NamedTuple):
@@ -40,6 +42,14 @@ class Draws(NamedTuple):
     attrs: dict[str, float]
     log_prior: dict[str, FloatArray]
     interrupted: bool = False
+
+
+class Faults(NamedTuple):
+    diverged: bool
+    slow: bool
+
+
+Runs = Generator[Draws, Faults, None]
 
 
 def choose_options(
@@ -72,8 +82,8 @@ class _TargetNuts(Nuts):
             self.follow()
 
 
-def posterior_runs(target: Target, chosen: SamplerOptions) -> Iterator[Draws]:
-    """Sample with more and more effort, for as long as the caller asks for another run.
+def posterior_runs(target: Target, chosen: SamplerOptions) -> Runs:
+    """Sample with more and more effort. For another run, send what was wrong with the last.
 
     There is only one run if the user has set the sampler's steps, or given a `trace` to fill. None
     follows an interrupt, which is raised if it leaves too few draws.
@@ -95,15 +105,16 @@ def posterior_runs(target: Target, chosen: SamplerOptions) -> Iterator[Draws]:
     if chosen.sets_steps:
         yield run(chosen, 1)
         return
-    diverged = 0
-    for thin in _THINNINGS:
-        if thin > 1 and progressbar:
-            tqdm.write("The diagnostics fell short. Sampling again, for longer.")
+    diverged = slow = 0
+    for attempt in range(len(_TARGETS)):
+        if attempt and progressbar:
+            tqdm.write("The diagnostics fell short. Sampling again, with more effort.")
+        thin = _THINNINGS[slow]
         effort = chosen.with_effort(_TARGETS[diverged], draws * thin, tune * min(thin, 2))
-        yield (sampled := run(effort, thin))
+        faults = yield (sampled := run(effort, thin))
         if sampled.interrupted or chosen.fills_trace:
             return
-        diverged += bool(np.any(sampled.sample_stats.get("diverging", False)))
+        diverged, slow = diverged + faults.diverged, slow + faults.slow
 
 
 def _run(

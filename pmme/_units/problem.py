@@ -46,11 +46,9 @@ class Problem:
 
     def readings_alone(self) -> tuple["Problem", IntArray | None]:
         """Give the problem with y left out, and which of its units each of these has, if fewer."""
-        names = list(self.design.terms)
-        before = tuple(names[: names.index("curve")])
-        design, (units, index) = self.design.only(before), self.units.without_y()
-        design = design._replace(family=None)
-        return replace(self, prior=self.prior.only(before), design=design, units=units), index
+        design, (units, index) = self.design.of_readings(), self.units.without_y()
+        prior = self.prior.only(tuple(design.terms))
+        return replace(self, prior=prior, design=design, units=units), index
 
 
 def build_problem(

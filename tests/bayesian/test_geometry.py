@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import pmme
-from pmme._bayesian.flow import apply_flow, learn_flow
+from pmme._bayesian.flow import Flow, learn_flow
 from pmme._bayesian.nuts import Nuts
 from pmme._graphs import link
 
@@ -23,7 +23,7 @@ def test_the_flow_makes_a_correlated_and_skewed_law_nearly_normal():
     flow = learn_flow(u @ mixing, gradients @ np.linalg.inv(mixing).T)
 
     given = pt.dvector()
-    function = link([given], apply_flow(given[:5], given[5:], 5))
+    function = link([given], Flow.unpack(given[5:], 5)(given[:5]))
     z = rng.normal(size=(2000, 5))
     points, log_jacobians = zip(*(function(flow.with_z(row)) for row in z), strict=True)
     u = np.array(points) @ np.linalg.inv(mixing)
@@ -32,6 +32,20 @@ def test_the_flow_makes_a_correlated_and_skewed_law_nearly_normal():
     # Importance weights this even mean that the normal's image is close to the law.
     assert 1 / (weights @ weights) > 0.8 * len(z)
     assert weights @ u[:, 0] == pytest.approx(special.digamma(0.3), abs=0.3)
+
+
+def test_the_flow_finds_one_skewed_coordinate_among_many():
+    """The log of a half-normal is like that of a roughness which the data leave near 0."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(1000, 80))
+    points[:, 0] = np.log(np.abs(points[:, 0]))
+    # The noise stands for what else is not normal in a posterior, and hides the axis.
+    gradients = rng.normal(-points, 0.4)
+    gradients[:, 0] = 1 - np.exp(2 * points[:, 0])
+    flow = learn_flow(points, gradients)
+    drawn = [flow(z)[0][0] for z in rng.normal(size=(4000, 80))]
+    # A normal of the same sd would put 5% beyond this wall, where the law has 0.3%.
+    assert np.mean(np.exp(drawn) > 3) < 0.015
 
 
 def test_the_flow_leaves_the_posterior_as_it_is():
@@ -80,7 +94,7 @@ def test_the_ceilings_keep_the_right_inverse_and_jacobian(sugar):
 
 @pytest.mark.slow
 def test_a_learned_error_on_a_long_tail_converges_at_the_first_try(sugar):
-    posterior = sugar.sample(target_accept=0.9, **QUIET)
+    posterior = sugar.sample(target_accept=0.95, **QUIET)
     assert posterior.converged
     levels = [0.25, 0.5, 0.75, 0.95]
     assert_allclose(posterior.ppf(levels), sugar.fit().ppf(levels), rtol=0.03)

@@ -17,6 +17,7 @@ from scipy import optimize, stats
 from simulate import GRID, confounded_data, rms, sine, standard_errors
 
 import pmme
+from pmme._api import verdicts
 from pmme._bayesian.nuts import Nuts
 from pmme._bayesian.sampling import sample_prior
 from pmme._graphs import link
@@ -137,7 +138,7 @@ def test_counts_with_replicates_covariates_and_a_prior_of_the_users():
 
 
 @pytest.mark.parametrize(
-    ("options", "targets"), [({}, [0.9, 0.99, 0.997]), ({"target_accept": 0.8}, [0.8])]
+    ("options", "targets"), [({}, [0.95, 0.99, 0.997]), ({"target_accept": 0.8}, [0.8])]
 )
 @pytest.mark.slow
 def test_a_divergent_run_is_repeated_and_thinning_hides_nothing(
@@ -156,6 +157,7 @@ def test_a_divergent_run_is_repeated_and_thinning_hides_nothing(
         )
 
     monkeypatch.setattr(Nuts, "sample", staticmethod(diverge_once))
+    monkeypatch.setattr(verdicts, "MAX_RHAT", 0.5)
     with pytest.warns(pmme.ConvergenceWarning, match="1 divergence"):
         fit = model.sample(**QUIET, **options)
     assert (seen, fit.converged) == (targets, False)

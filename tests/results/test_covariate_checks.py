@@ -232,3 +232,19 @@ def test_right_models_with_awkward_noise_seldom_fail():
         table, rng = people(500, seed)
         noise = (rng.exponential(size=500) - 1) * np.exp(0.5 * table.age + 0.7 * table.male)
         assert model(table, y=np.sin(table.x) + table.age + noise).fit().check().passed.all()
+
+
+@pytest.mark.parametrize("level", [-2, 2])
+def test_overdispersed_counts_fail_the_poisson_likelihood_and_no_other_fit(level):
+    table, rng = people()
+    rates = np.exp(level + 0.5 * table.x)
+    plain = model(table, y=rng.poisson(rates), family="poisson").fit("likelihood")
+    assert plain.check().observed["spread of y"] == pytest.approx(1, abs=0.12)
+    frail = model(table, y=rng.poisson(rates * rng.gamma(0.2, 5, len(rates))), family="poisson")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        frail.fit("likelihood")
+    assert any('"spread of y"' in str(w.message) for w in caught)
+    # The sampler's turn never comes, since the warning is raised as an error.
+    with pytest.raises(pmme.DataWarning, match="Sampling may take very long"):
+        frail.sample(progressbar=False)
+    assert "spread of y" not in frail.fit().check().index

@@ -151,6 +151,11 @@ class Design(NamedTuple):
     constants: Locals
     known: dict[str, Loading]
 
+    def of_readings(self) -> "Design":
+        """Give that of the readings alone, whose terms come before the curve."""
+        names = list(self.terms)
+        return self.only(tuple(names[: names.index("curve")]))._replace(family=None)
+
     def only(self, names: tuple[str, ...]) -> "Design":
         return self._replace(terms={n: term for n, term in self.terms.items() if n in names})
 

@@ -43,6 +43,8 @@ class Family(Factor):
     ratio: ClassVar[str | None] = "ratio of means"
     #: What else a user can try if a fit does not converge.
     remedies: ClassVar[tuple[str, ...]] = ()
+    #: What to do about counts that vary more than the law allows, if it has no dispersion to fit.
+    if_dispersed: ClassVar[str | None] = None
 
     @abstractmethod
     def log_prob(self, y: Tensor, at: Locals) -> Tensor: ...

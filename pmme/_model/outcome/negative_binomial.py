@@ -16,6 +16,7 @@ from pmme._types import FloatArray, Tensor
 @dataclass(frozen=True)
 class NegativeBinomial(Poisson):
     name = "negative_binomial"
+    if_dispersed = None
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:

@@ -1,6 +1,7 @@
 """Counts whose variance is their mean."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,6 +16,11 @@ from pmme._types import FloatArray, Tensor
 @dataclass(frozen=True)
 class Poisson(Count):
     name = "poisson"
+    if_dispersed: ClassVar[str | None] = (
+        "The counts vary more than Poisson ones do. This method then bends the curve toward the "
+        'largest, and its intervals are too narrow. Give `family="negative_binomial"`, or rely on '
+        "the default `model.fit()`."
+    )
 
     def log_prob(self, y: Tensor, at: Locals) -> Tensor:
         return y * at["eta"] - pt.exp(at["eta"]) - pt.gammaln(y + 1)

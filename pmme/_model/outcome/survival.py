@@ -149,6 +149,7 @@ def _log_slope(event: Tensor, slope: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class Survival(Poisson):
     name = "survival"
+    if_dispersed = None
     outcome = SurvivalOutcome
     default_method = "likelihood"
     takes = ("event", "entry")

@@ -36,6 +36,8 @@ _GROUPS = 64
 _ENTRIES = 100_000
 #: Machine code repays its making from this many probabilities in all.
 _WORTH_COMPILING = 5_000_000
+#: The groups' shares go beside the coefficients, with a row for each draw or one for all.
+_SHARES = "shares"
 #: Keeps the log of a probability that has underflowed finite.
 _FLOOR = np.float64(1e-300)
 
@@ -91,7 +93,7 @@ class Projected(NamedTuple):
     projection: Tensor
 
     def log_density(self, coefficients: Locals) -> Tensor:
-        mixed = _mixed(self.groups, coefficients, self.shares[None])
+        mixed = _mixed(self.groups, coefficients | {_SHARES: self.shares[None]})
         return pt.dot(pt.log(mixed / self.weights + _FLOOR), self.projection.T)
 
 
@@ -106,9 +108,8 @@ _masses = numeric(lambda groups, coefficients: groups.masses(coefficients))
 _numeric = cache(numeric)
 
 
-def _mixed(groups: SplineGroups | Known, coefficients: Locals, shares: Tensor) -> Tensor:
-    """`shares` has a row for each draw, or one for all."""
-    return (groups.masses(coefficients) * shares[:, :, None]).sum(axis=1)
+def _mixed(groups: SplineGroups | Known, coefficients: Locals) -> Tensor:
+    return (groups.masses(coefficients) * coefficients[_SHARES][:, :, None]).sum(axis=1)
 
 
 def _log_density(formula: SplineGroups | Projected, coefficients: Locals) -> Tensor:
@@ -157,27 +158,29 @@ class Mixture(ABC):
         return square_root(Clusters.of(data.survey, members, {}).covariance(scores))
 
     def _for_each(
-        self, graph: Callable[..., Tensor], formula: Any, *rows: FloatArray
+        self,
+        graph: Callable[[Any, Locals], Tensor],
+        formula: Any,
+        split: Callable[[Tensor], Locals],
+        rows: FloatArray,
     ) -> FloatArray:
-        """Evaluate a graph of a formula, of some draws' coefficients, and of any more of theirs."""
-        split, (vectors, *more), entries = self.fitted.split, rows, CELLS * len(self.shares)
-        if len(vectors) * entries >= _WORTH_COMPILING:
-            size = vectors.shape[1]
-            return at_points(
-                lambda v: graph(formula, split(v[None]), *(v[None, size:] for _ in more))[0],
-                np.hstack(rows),
-            )
+        """Evaluate a graph of a formula for some draws. `split` names the parts of their rows."""
+        entries = CELLS * len(self.shares)
+        if len(rows) * entries >= _WORTH_COMPILING:
+            return at_points(lambda row: graph(formula, split(row[None]))[0], rows)
         step, function = max(_ENTRIES // entries, 1), _numeric(graph)
-        chunks = (slice(k, k + step) for k in range(0, len(vectors), step))
-        return np.vstack(
-            [function(formula, split(vectors[k]), *(m[k] for m in more)) for k in chunks]
-        )
+        chunks = (rows[k : k + step] for k in range(0, len(rows), step))
+        return np.vstack([function(formula, split(chunk)) for chunk in chunks])
 
     def masses(self, vectors: FloatArray, shares: FloatArray | None = None) -> FloatArray:
         """Give the probability of each of the `CELLS`, for each row of `vectors` and `shares`."""
         groups = self._groups(CENTRES, np.ones(CELLS))
         shares = np.tile(self.shares, (len(vectors), 1)) if shares is None else shares
-        return np.maximum(self._for_each(_mixed, groups, vectors, shares), 0)
+
+        def split(rows: Tensor) -> Locals:
+            return self.fitted.split(rows) | {_SHARES: rows[:, vectors.shape[1] :]}
+
+        return np.maximum(self._for_each(_mixed, groups, split, np.hstack([vectors, shares])), 0)
 
     @cached_property
     def _at_estimate(self) -> tuple[Projected, FloatArray]:
@@ -198,7 +201,7 @@ class Mixture(ABC):
 
     def splines(self, vectors: FloatArray) -> FloatArray:
         """Evaluate that graph, for each row of `vectors`."""
-        return self._for_each(_log_density, self.formula, vectors)
+        return self._for_each(_log_density, self.formula, self.fitted.split, vectors)
 
     @cached_property
     def spline_errors(self) -> FloatArray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from pmme._results.checks.implied import fine_grid, fitted_design, given_x, implied_readings
+from pmme._results.checks.implied import fine_grid, fitted_design, implied_readings, moments_by_cell
 from pmme._results.record import Record
 from pmme._types import FloatArray
 
@@ -37,7 +37,7 @@ def _convolve(record: Record, w: FloatArray) -> FloatArray:
     """Give the density of W, alone and times each moment of Y, for an additive error."""
     sketch, grid = record.data.sketch(_CONVOLVED_ROWS), fine_grid(record)
     design, errors = fitted_design(record, grid), sketch.measurement.means
-    parts = (given_x(record, design, record.split(v), sketch) for v in record.typical)
+    parts = (moments_by_cell(record, design, record.split(v), sketch) for v in record.typical)
     weighted = np.mean(
         [np.broadcast_arrays(mass, *(mass * p for p in powers)) for mass, *powers in parts], axis=0
     )

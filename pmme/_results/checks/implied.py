@@ -87,7 +87,7 @@ def implied_readings(
         vectors, np.array_split(np.arange(len(uniform)), len(vectors)), strict=True
     ):
         design, coefficients = fitted_design(record, grid), record.split(vector)
-        population, *moments = given_x(record, design, coefficients, data.take(rows))
+        population, *moments = moments_by_cell(record, design, coefficients, data.take(rows))
         drawn, cell = draw_readings(
             measurement.take(rows), design, coefficients, grid, population, uniform[rows]
         )
@@ -97,7 +97,7 @@ def implied_readings(
     return measurement.with_columns(joined), [np.concatenate(power) for power in powers]
 
 
-def given_x(
+def moments_by_cell(
     record: Record, design: Design, coefficients: dict[str, FloatArray], data: Observations
 ) -> list[FloatArray]:
     """Give each cell's probability, then the moments of the standardised Y that the fit has."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pmme._graphs import numeric
-from pmme._model import defaults
 from pmme._model.likelihood import moments, product
 from pmme._model.likelihood.derivatives import weigh_slopes
 from pmme._model.likelihood.design import Batch, Design, Loading
@@ -19,7 +18,6 @@ from pmme._results.checks.implied import fitted_design
 from pmme._results.checks.sample import Sample
 from pmme._results.record import Record
 from pmme._types import BoolArray, FloatArray, Tensor
-from pmme._units.grouping import merge_readings
 from pmme._units.units import Units
 
 #: The term, with coefficients of 0, that adds a constant, a line and a parabola to the curve.
@@ -82,10 +80,9 @@ def _limited_residuals(record: Record, whole: Design, units: Units) -> FloatArra
 
 def residuals(sample: Sample, with_doubt: bool = True) -> Residuals:
     """Only a test needs `unsure`, which is the costly part, and is left out unless `with_doubt`."""
-    record, units = sample.record, _units(sample)
+    record, units = sample.record, sample.units
     whole, family = fitted_design(record, units.grid), record.outcome.family
-    names = list(whole.terms)
-    readings = whole.only(tuple(names[: names.index("curve")]))._replace(family=None)
+    readings = whole.of_readings()
     terms = {name: term for name, term in whole.terms.items() if "eta" in term.columns}
     ends = np.quantile(sample.data.measurement.estimate, _ENDS)
     shapes = np.polynomial.legendre.legvander(np.interp(units.grid.centres, ends, [-1, 1]), _DEGREE)
@@ -123,17 +120,6 @@ def residuals(sample: Sample, with_doubt: bool = True) -> Residuals:
         x,
         information,
     )
-
-
-def _units(sample: Sample) -> Units:
-    """Give a unit for each row, on cells like the fit's own."""
-    record, data, spec = sample.record, sample.data, sample.record.spec
-    measurement = data.measurement.scaled(record.error_sd_factor)
-    size = defaults.count_cells(measurement, spec.support, spec.knots, curve=True, binned=False)
-    grid = defaults.lay_cells(measurement, spec.support, size)
-    distinct, index = merge_readings(measurement.binned(grid, 0.0))
-    y, columns = record.factors.response(data), record.factors.columns(data)
-    return Units(grid, distinct, index, data.counts, y, columns)
 
 
 def _free_of_y(record: Record, names: list[str]) -> BoolArray:

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pmme._inputs.observations import SKETCH_ROWS, Observations, spread_rows
+from pmme._model import defaults
 from pmme._model.measurement.base import Measurement
 from pmme._results.checks.implied import implied_readings
 from pmme._results.record import Record
 from pmme._types import FloatArray, IntArray
+from pmme._units.grouping import merge_readings
+from pmme._units.units import Units
 
 #: The rows to compare, and the fewest to draw. They are enough to show a misfit that matters.
 _ROWS, _DRAWN = 5000, 4096
@@ -71,6 +74,17 @@ class Sample:
         counts = np.array([len(picked) for picked in rows])
         weights = np.repeat([share, 1 - share] / counts, counts)
         return self._at(self.record, np.concatenate(rows), weights / weights.mean())
+
+    @cached_property
+    def units(self) -> Units:
+        """A unit for each row, on cells like the fit's own."""
+        record, data, spec = self.record, self.data, self.record.spec
+        measurement = data.measurement.scaled(record.error_sd_factor)
+        size = defaults.count_cells(measurement, spec.support, spec.knots, curve=True, binned=False)
+        grid = defaults.lay_cells(measurement, spec.support, size)
+        distinct, index = merge_readings(measurement.binned(grid, 0.0))
+        y, columns = record.factors.response(data), record.factors.columns(data)
+        return Units(grid, distinct, index, data.counts, y, columns)
 
     @cached_property
     def implied(self) -> Measurement:

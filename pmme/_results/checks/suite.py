@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from pmme._results.checks import readings, readings_by_covariate
 from pmme._results.checks.contrasts import contrasts
+from pmme._results.checks.dispersion import dispersion_checks
 from pmme._results.checks.finding import Finding
 from pmme._results.checks.floors import floor_checks
 from pmme._results.checks.response import response_checks
@@ -46,6 +47,8 @@ def run_checks(record: Record) -> Iterator[list[Finding]]:
         if not record.data.answered.all():
             sample = Sample.of(replace(record, data=record.data.complete()))
         yield from response_checks(sample.with_more_events())
+        # A mean that misses would pass for dispersion, so this goes last.
+        yield list(dispersion_checks(sample))
 
 
 def failures(record: Record) -> list[Finding]:
