@@ -76,8 +76,11 @@ def food(rng, n, often, days=2, never=0.0):
     return chance * amount, eaten * amount[:, None] * rng.lognormal(-0.18, 0.6, (n, days))
 
 
-def zeros(rng, n, family, curve, often=0.0):
-    """The curve is taken from the 20th percentile of X, through its median, to its 80th."""
+def zeros(rng, n, family, curve, often=0.0, pilot=0):
+    """The curve is taken from the 20th percentile of X, through its median, to its 80th.
+
+    With a `pilot` of that many people, the main study has only one day.
+    """
     x, w = food(rng, n, often)
     population = food(np.random.default_rng(0), 400_000, often)[0]
     points = np.quantile(population, [0.2, 0.5, 0.8])
@@ -85,7 +88,11 @@ def zeros(rng, n, family, curve, often=0.0):
     def mean(x):
         return curve(2 + (x - population.mean()) / population.std())
 
-    model = pmme.RegressionModel(w, **respond(rng, mean(x), family, NOISE_SD))
+    arguments = respond(rng, mean(x), family, NOISE_SD)
+    if pilot:
+        other = pmme.DensityModel(food(rng, pilot, often)[1])
+        w, arguments["error"] = w[:, 0], other.fit(progressbar=False)
+    model = pmme.RegressionModel(w, **arguments)
     labels, pairs = ("50% against 20%", "80% against 50%"), pairwise(points)
     return model, {
         label: (contrast(high, low), mean(high) - mean(low))
@@ -164,6 +171,7 @@ STUDIES = {
     "instruments": questionnaire,
     "zeros": zeros,
     "zeros-rare": partial(zeros, often=-2.0),
+    "zeros-outside": partial(zeros, pilot=150),
     "plain": plain,
     "floor": floored,
     "floor-normal": partial(floored, noise=pmme.Normal()),

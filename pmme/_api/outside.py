@@ -13,9 +13,11 @@ from pmme._model.measurement.laws.lognormal import LogNormal
 from pmme._model.measurement.laws.outside import OutsideLaw, OutsideSize
 from pmme._model.measurement.laws.resolve import resolve_error
 from pmme._model.measurement.replicates import Stated
-from pmme._model.reported import error_locals
+from pmme._model.reported import PERCENTILES, error_locals, rough_quantiles
+from pmme._results.answers.densities import density_curve
 from pmme._results.fit import Fit
 from pmme._results.record import Record
+from pmme._types import FloatArray
 
 #: The points at which the other fit's parameters are tabulated, and the most draws that are used.
 _POINTS, _DRAWS = 101, 2000
@@ -42,7 +44,7 @@ def read_error(error: Any) -> ErrorLaw:
     if not record.converged:
         raise ValueError("`error` is a fit that did not converge. Mend that fit first.")
     if isinstance(other, Parametric):
-        return OutsideLaw(other, _carried(record))
+        return OutsideLaw(other, _stated(record), _carried(record))
     if not other.log_sd_error:
         raise ValueError(
             "`error` is a fit whose own error was given, not learned or estimated. Give that same "
@@ -51,20 +53,33 @@ def read_error(error: Any) -> ErrorLaw:
     size = float(other.scale * record.error_sd_factor)
     stated = Stated(size, other.log_sd_error)
     if isinstance(other, KnownShape):
-        return OutsideSize(other, StatedLaw(size, other.shape), stated)
-    return OutsideSize(other, LogNormal(float(np.sqrt(np.expm1(size**2)))), stated)
+        return OutsideSize(other, stated, StatedLaw(size, other.shape))
+    return OutsideSize(other, stated, LogNormal(float(np.sqrt(np.expm1(size**2)))))
+
+
+def _steps(record: Record) -> FloatArray:
+    """Give the estimate, then rows that are each one standard error from it, independently."""
+    if record.draws is None:
+        shifts = record.error_columns.T
+    else:
+        draws = record.spread_of_draws(_DRAWS)
+        shifts = (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+    return np.vstack([record.point, record.point + shifts])
+
+
+def _stated(record: Record) -> Stated:
+    """Give the root mean square of a learned sd over X."""
+    unit = rough_quantiles(density_curve(record).values, PERCENTILES)
+    at, x = error_locals(record, _steps(record), unit), record.spec.support.from_unit(unit)
+    logs = np.log(np.mean(record.data.measurement.parameters.sd(x, at) ** 2, axis=1)) / 2
+    return Stated(float(np.exp(logs[0])), float(np.linalg.norm(logs - logs[0])))
 
 
 def _carried(record: Record) -> Carried:
     """Stand a normal in for the other fit's posterior of its error's parameters."""
     law, unit = record.data.measurement.parameters.law, np.linspace(0, 1, _POINTS)
     assert law is not None
-    if record.draws is None:
-        shifts = record.error_columns.T
-    else:
-        draws = record.spread_of_draws(_DRAWS)
-        shifts = (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
-    at = error_locals(record, np.vstack([record.point, record.point + shifts]), unit)
+    at = error_locals(record, _steps(record), unit)
     values = np.hstack([at[name] for name in law.parameters])
     _, sizes, directions = np.linalg.svd(values[1:] - values[0], full_matrices=False)
     kept = sizes > _NEGLIGIBLE * sizes[0]

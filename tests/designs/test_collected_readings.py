@@ -1,5 +1,7 @@
 """Readings as they are collected: with zeros, by visit, by instrument, or with an outside error."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -257,6 +259,23 @@ def test_an_estimated_sd_carries_over_with_its_error(validation):
     other = pmme.DensityModel(["m1", "m2"], data=validation.dropna()[:120], error=NORMAL).fit()
     fit = pmme.DensityModel("m1", data=validation.dropna(), error=other).fit()
     assert_array_equal(*(each.summary().loc["error sd"].iloc[:4] for each in (fit, other)))
+
+
+def test_an_outside_error_that_is_too_unsure_is_named():
+    """Forty pairs give a variance to about a fifth. X has a third of that variance, or triple."""
+    rng = np.random.default_rng(0)
+    other = pmme.DensityModel(rng.normal(rng.normal(0, 2, (40, 1)), 1, (40, 2)), error=NORMAL).fit()
+    with pytest.warns(pmme.DataWarning, match="too unsure .* variance to 2.%"):
+        pmme.DensityModel(rng.normal(0, (4 / 3) ** 0.5, 2000), error=other)
+    pmme.DensityModel(rng.normal(0, 2, 2000), error=other)
+    pmme.DensityModel(rng.normal(rng.normal(0, 0.6, (2000, 1)), 1, (2000, 2)), error=other)
+
+
+def test_a_rare_foods_mean_is_as_sure_as_the_mean_of_its_readings():
+    _, w = food(np.random.default_rng(0), 2000, -2.5)
+    with warnings.catch_warnings(action="ignore", category=pmme.DataWarning):
+        row = pmme.DensityModel(w).fit().summary().loc["mean of X"]
+    assert row.se == pytest.approx(stats.sem(w.mean(axis=1)), rel=0.2)
 
 
 def test_an_outside_error_that_cannot_hold_is_named(validated, density_fit):

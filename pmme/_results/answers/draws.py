@@ -3,6 +3,7 @@
 import numpy as np
 
 from pmme._results.answers.densities import DensityCurve
+from pmme._results.answers.moment_matching import with_linear_moments
 from pmme._results.record import Record
 from pmme._types import FloatArray
 
@@ -23,7 +24,7 @@ def joint_draws(record: Record) -> FloatArray:
     half = np.linalg.qr(np.random.default_rng(0).standard_normal((pairs, len(errors))))[0]
     deviations = np.vstack([half, -half]) @ errors.T * np.sqrt(pairs - 0.5)
     draws, by = record.point + deviations, density.centre(record.split(deviations)["density"].T)
-    record.split(draws)["density"][:] = density.displace(density.point, by).T
+    record.split(draws)["density"][:] = with_linear_moments(density, by).T
     return draws
 
 

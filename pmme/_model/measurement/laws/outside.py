@@ -16,13 +16,17 @@ from pmme._model.measurement.replicates import Stated
 #: A reading is well beyond the other study's if it is this share of their range outside it. A
 #: warning needs this share of such readings, which chance gives no study of 30 rows.
 _MARGIN, _BEYOND = 0.1, 0.05
+#: A correction divides by the variance of X. Once that has a standard error of this share of
+#: itself, the estimate is far from normal, as any ratio's is.
+_MOST_DOUBT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Outside(ErrorLaw):
-    """`other` has the other study's readings, with their law."""
+    """`other` has the other study's readings, with their law, and `stated` the error's size."""
 
     other: Measurement
+    stated: Stated
 
     _checks_size = True
 
@@ -46,7 +50,20 @@ class Outside(ErrorLaw):
                 f"as `error` would alone give them {sd:.3g}. That leaves no variance for X, so the "
                 "fit means little. The other study's error cannot hold here: check their units."
             )
+        elif (measured.counts > 1).sum() < len(self.other.w):
+            self._warn_if_unsure(np.mean(measured.reading_sd**2), spread**2)
         return measured
+
+    def _warn_if_unsure(self, error: float, total: float) -> None:
+        """Take a row's error variance and its total, in a study with few replicates of its own."""
+        if 2 * self.stated.log_sd_error * error > _MOST_DOUBT * (total - error):
+            warn(
+                "The fit that was given as `error` is too unsure to correct these readings. It "
+                f"knows the error's variance to {2 * self.stated.log_sd_error:.0%}, and that "
+                f"variance is about {min(error / total, 1):.0%} of the readings'. The estimate may "
+                "be far off, with too narrow an interval. Use a larger study for `error`, or "
+                "repeat some readings in this one."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +71,6 @@ class OutsideSize(Outside):
     """A known `law`, whose one size the other study estimated."""
 
     law: ErrorLaw
-    stated: Stated
 
     def _apply(self, readings: Readings) -> Measurement:
         return replace(self.law._measure(readings), evidence=self.stated)
