@@ -113,7 +113,7 @@ def made(n):
 
 def report(model, seed):
     """Sample, and print how it went. Giving the default `target_accept` rules out a second try."""
-    fit = model.sample(random_seed=seed, progressbar=False, target_accept=0.95)
+    fit = model.sample(random_seed=seed, progressbar=False, target_accept=0.93)
     record = fit._record
     figures = {"first try": fit.converged, "GiB": peak_memory()}
     figures["units"] = record.options["sampler"]["coreset_size"]

@@ -28,8 +28,9 @@ _LEAST_DRAWS = 4
 _THINNINGS = 1, 2, 5
 MOST_THINNING = _THINNINGS[-1]
 #: `target_accept` rises after each run that diverges. With about 100 coefficients, a trajectory has
-#: 15 steps at any target from 0.85 to 0.95, and the shortest of those steps diverge least.
-_TARGETS = 0.95, 0.99, 0.997
+#: 15 steps at any target from 0.9 to 0.95. The longest of those steps now and then diverge at a
+#: wall, and the shortest halve the effective draws in a long tail.
+_TARGETS = 0.93, 0.99, 0.997
 
 
 class Draws(NamedTuple):

@@ -94,7 +94,7 @@ def test_the_ceilings_keep_the_right_inverse_and_jacobian(sugar):
 
 @pytest.mark.slow
 def test_a_learned_error_on_a_long_tail_converges_at_the_first_try(sugar):
-    posterior = sugar.sample(target_accept=0.95, **QUIET)
+    posterior = sugar.sample(target_accept=0.93, **QUIET)
     assert posterior.converged
     levels = [0.25, 0.5, 0.75, 0.95]
     assert_allclose(posterior.ppf(levels), sugar.fit().ppf(levels), rtol=0.03)

@@ -169,7 +169,7 @@ def test_other_nuts_options_keep_the_retries(model, script):
     calls = script((True, None), (False, None))
     fit = model.sample(nuts={"max_treedepth": 12}, nuts_sampler="pymc", **QUIET)
     assert (fit.converged, fit.idata.sample_stats.attrs["thinning"]) == (True, 1)
-    assert [call["target_accept"] for call in calls] == [0.95, 0.99]
+    assert [call["target_accept"] for call in calls] == [0.93, 0.99]
     assert [call["nuts"] for call in calls] == [{"max_treedepth": 12}] * 2
 
 
@@ -178,7 +178,7 @@ def test_a_run_that_only_mixes_slowly_is_repeated_with_the_same_steps(model, scr
     monkeypatch.setattr(verdicts, "MAX_RHAT", 0.5)
     with pytest.warns(pmme.ConvergenceWarning, match="R-hat"):
         assert model.sample(**QUIET).idata.sample_stats.attrs["thinning"] == 5
-    assert [call["target_accept"] for call in calls] == [0.95] * 3
+    assert [call["target_accept"] for call in calls] == [0.93] * 3
 
 
 def test_a_nested_target_accept_is_one_run_and_is_recorded_in_any_thread(model, script):

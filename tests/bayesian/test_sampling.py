@@ -138,7 +138,7 @@ def test_counts_with_replicates_covariates_and_a_prior_of_the_users():
 
 
 @pytest.mark.parametrize(
-    ("options", "targets"), [({}, [0.95, 0.99, 0.997]), ({"target_accept": 0.8}, [0.8])]
+    ("options", "targets"), [({}, [0.93, 0.99, 0.997]), ({"target_accept": 0.8}, [0.8])]
 )
 @pytest.mark.slow
 def test_a_divergent_run_is_repeated_and_thinning_hides_nothing(
