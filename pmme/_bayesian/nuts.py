@@ -21,6 +21,8 @@ _PILOT_SHARES = 0.15, 0.45
 _PILOT_CHAINS = 2
 #: Each spends this many iterations on its step size. A pilot with no more draws is left out.
 _SETTLING = 40
+#: nutpie's own limit on the doublings of a trajectory.
+_DEEPEST = 10
 
 
 class Chains(NamedTuple):
@@ -54,8 +56,10 @@ class Nuts:
         lengths = {"draws": draws, "tune": tune - few * sum(pilots) // chains, "chains": chains}
         with one_blas_thread():
             with progress(progressbar):
-                flow = self._learn(pilots, rng, options | {"chains": few, "progress_bar": False})
-            run = self._run(flow, rng, {"progress_bar": bool(progressbar)} | options | lengths)
+                quiet = options | {"chains": few, "progress_bar": False}
+                flow, depth = self._learn(pilots, rng, quiet)
+            usual = {"progress_bar": bool(progressbar), "maxdepth": depth}
+            run = self._run(flow, rng, usual | options | lengths)
         variables = {
             name: (("chain", "draw", *(f"{name}_{k}" for k in range(drawn.ndim - 2))), drawn)
             for name, drawn in self._variables(run.posterior["point"].to_numpy()).items()
@@ -63,10 +67,16 @@ class Nuts:
         posterior = xr.Dataset(variables, attrs={"sampling_time": time.perf_counter() - began})
         return Chains(posterior, xr.Dataset(dict(run.sample_stats.data_vars)))
 
-    def _learn(self, lengths: list[int], rng: np.random.Generator, options: dict[str, Any]) -> Flow:
-        """Each pilot runs in the flow that was learned from all those before it."""
+    def _learn(
+        self, lengths: list[int], rng: np.random.Generator, options: dict[str, Any]
+    ) -> tuple[Flow, int]:
+        """Each pilot runs in the flow that was learned from all those before it.
+
+        Give too the depth of tree to allow. A chain that needs far more than the last pilot did has
+        strayed, as into a false mode of a coreset, and should not hold up the check that shows it.
+        """
         start = self._density.start
-        flow = Flow.around(start)
+        flow, depth = Flow.around(start), _DEEPEST
         points: list[FloatArray] = []
         gradients: list[FloatArray] = []
         for length in lengths:
@@ -76,6 +86,7 @@ class Nuts:
             # nutpie swallows an interrupt, and gives what it has.
             if np.isfinite(new).all(axis=1).sum() < draws * options["chains"]:
                 raise KeyboardInterrupt
+            depth = min(int(run.sample_stats["depth"].max()) + 1, _DEEPEST)
             self._review(new)
             density = self._density.at(Flow.around(0 * start))
             points += list(new)
@@ -83,7 +94,7 @@ class Nuts:
             # A pilot that never moved has nothing to teach. The diagnostics will show it.
             if np.ptp(points, axis=0).all():
                 flow = learn_flow(np.array(points), np.array(gradients))
-        return flow
+        return flow, depth
 
     def _run(self, flow: Flow, rng: np.random.Generator, options: dict[str, Any]) -> Any:
         """NUTS moves z, which the flow takes to the point."""
