@@ -1,3 +1,4 @@
+import gc
 import warnings
 
 import matplotlib
@@ -15,6 +16,12 @@ import pmme
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """The libraries' objects last all through, so the collector need not go over them again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
