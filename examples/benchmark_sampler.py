@@ -63,7 +63,7 @@ def rates(sample, name):
 
 
 def by_hand(model, name, draws):
-    options = {"nuts_sampler": "nutpie", "var_names": [name]} | ALONE
+    options = {"nuts_sampler": "nutpie", "var_names": [name], "quiet": True} | ALONE
     return rates(partial(pm.sample, draws, tune=draws // 2, model=model, **options), name)
 
 
