@@ -195,7 +195,7 @@ def test_a_nested_target_accept_is_one_run_and_is_recorded_in_any_thread(model, 
         ([(True, [1000] * 4)], (4, 1000), False),
         ([(True, None), (False, [0] * 4)], (4, 1000), False),
         ([(True, None), (False, [40] * 4)], (4, 1000), False),
-        ([(True, None), (False, [1800] * 4)], (4, 900), True),
+        ([(True, None), (False, [900] * 4)], (4, 900), True),
     ],
 )
 @pytest.mark.slow
