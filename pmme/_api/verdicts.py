@@ -68,7 +68,7 @@ def warn_if_misfit(record: Record) -> None:
 
 
 def warn_if_dispersed(splines: Splines) -> None:
-    """Say so before sampling, which such counts can hold up for hours."""
+    """Say so before sampling, which such counts can make very slow."""
     family = splines.unfitted.spec.family
     if not (family and family.if_dispersed):
         return
