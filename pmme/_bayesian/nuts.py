@@ -12,7 +12,7 @@ import xarray as xr
 from pmme._bayesian.density import Density
 from pmme._bayesian.flow import Flow, learn_flow
 from pmme._numerics.progress import progress, tick
-from pmme._numerics.threads import one_blas_thread
+from pmme._numerics.threads import keep_thread_state, one_blas_thread
 from pmme._types import FloatArray
 
 #: The share of all the chains' tuning that goes to each pilot run.
@@ -103,6 +103,7 @@ class Nuts:
         from nutpie.compiled_pyfunc import from_pyfunc
 
         def make_logp() -> Callable[[FloatArray], tuple[float, FloatArray]]:
+            keep_thread_state()
             density = self._density.at(flow)
 
             def logp(z: FloatArray) -> tuple[float, FloatArray]:
@@ -121,7 +122,7 @@ class Nuts:
             return record
 
         # The graph is compiled here, where an interrupt can reach it, and not in a chain's thread.
-        make_logp()
+        self._density.at(flow)
         tick("the sampler's coordinates")
         # The chains' threads find any line of progress through this context.
         size, context = len(flow.centre), contextvars.copy_context()

@@ -5,6 +5,7 @@ The matrices here are too small to gain from threads, and their number would cha
 
 import contextlib
 import contextvars
+import ctypes
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -41,6 +42,15 @@ def one_blas_thread() -> Iterator[None]:
             _USERS.discard(user)
             if not _USERS:
                 _LIMIT.close()
+
+
+def keep_thread_state() -> None:
+    """Have Python remember this thread, which a library started, from one callback to the next.
+
+    It otherwise maps and unmaps a stack for each, which takes as long as a small model's gradient.
+    The state is a few pages, and lasts until the process ends.
+    """
+    ctypes.pythonapi.PyGILState_Ensure()
 
 
 def thread_count() -> int:

@@ -6,31 +6,25 @@ The loops are vectorised as they are written, so none of LLVM's slow optimising 
 import ctypes
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pmme._graphs.compiled.lanes import FUNCTIONS, Block, Lanes, constant
-from pmme._graphs.compiled.statements import Rows, Statement, Step
+from pmme._graphs.compiled.statements import LARGE, Pass, Rows, Statement
 from pmme._types import IntArray
 
 #: The doubles in a vector. Long polynomials in two registers at once keep the processor busy.
 _WIDTH = 8
-#: A loop over fewer entries than this costs more to compile than to run, so it uses one register.
-_LARGE, _NARROW = 2000, 4
+#: A loop that is not large uses one register, which is quicker to compile.
+_NARROW = 4
 #: For each fold, the value that changes nothing, and LLVM's name for folding a vector's lanes.
 _FOLDS = {np.add: (0.0, "fadd"), np.maximum: (-np.inf, "fmaximum")}
 _ARGUMENTS = "ptr noalias %memory, ptr noalias %tables"
 
 
-class Loop(NamedTuple):
-    statements: list[Statement]
-    #: Those whose results are read after the loop.
-    stored: set[Step]
-
-
 def assemble(
-    runs: Sequence[Sequence[Loop]], locate: Callable[[IntArray], IntArray]
+    runs: Sequence[Sequence[Pass]], locate: Callable[[IntArray], IntArray]
 ) -> list[Callable[[int], None]]:
     """Give a function of the memory's address for each run of loops. It releases Python's lock.
 
@@ -81,11 +75,11 @@ class _Writer:
     """
 
     def __init__(
-        self, loop: Loop, locate: Callable[[IntArray], IntArray], tables: list[IntArray]
+        self, loop: Pass, locate: Callable[[IntArray], IntArray], tables: list[IntArray]
     ) -> None:
         self.loop, self.locate, self.tables = loop, locate, tables
-        self.rows, self.length = loop.statements[0].shape
-        self.width = min(self.length, _WIDTH if self.rows * self.length >= _LARGE else _NARROW)
+        self.rows, self.length = loop.steps[0].shape
+        self.width = min(self.length, _WIDTH if self.rows * self.length >= LARGE else _NARROW)
         self.blocks = [Block(label, self.width) for label in ("entry", "head", "body", "foot")]
         self.entry, self.head, self.body, self.foot = self.blocks
         self.phis: list[str] = []
@@ -97,7 +91,7 @@ class _Writer:
             self.column = self.body.emit(f"call i64 @llvm.umin.i64(i64 %column, i64 {last})")
 
     def text(self) -> str:
-        for statement in self.loop.statements:
+        for statement in self.loop.steps:
             value = FUNCTIONS[statement.function](*map(self._read, statement.operands))
             if statement.fold:
                 self._fold(statement, value)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pmme._graphs.compiled.assembly import Loop, assemble
-from pmme._graphs.compiled.statements import Call, Statement, Step, View, fuse
+from pmme._graphs.compiled.assembly import assemble
+from pmme._graphs.compiled.statements import Call, Pass, Statement, Step, View, fuse
 from pmme._types import FloatArray, IntArray
 
 #: Blocks start on a line of the processor's cache, which holds this many doubles.
@@ -86,7 +86,7 @@ class Program:
         """
         ends = [self._view(addresses) for addresses in (given, *results)]
         lasting = set(self._block([view.start for view in ends]).tolist())
-        groups, places, initial = self._lay_out(lasting)
+        passes, places, initial = self._lay_out(lasting)
         shifts = np.array([places.get(k, 0) - start for k, start in enumerate(self._starts)])
 
         def locate(addresses: Any) -> Any:
@@ -96,39 +96,32 @@ class Program:
             return [view._replace(start=int(locate(view.start))) for view in views]
 
         plan: list[Any] = []
-        for are_calls, run in itertools.groupby(groups, lambda group: isinstance(group[0], Call)):
+        for are_calls, run in itertools.groupby(passes, lambda p: isinstance(p.steps[0], Call)):
             if are_calls:
                 plan += [
                     replace(c, result=moved(c.result)[0], operands=moved(*c.operands))
-                    for (c,) in run
+                    for (c,), _, _ in run
                 ]
             else:
-                stored = {self._steps[block] for block in places.keys() & self._steps.keys()}
-                plan.append([Loop(statements, stored) for statements in run])
+                plan.append(list(run))
         compiled = iter(assemble([run for run in plan if isinstance(run, list)], locate))
         plan = [next(compiled) if isinstance(run, list) else run for run in plan]
         return functools.partial(_bind, plan, initial, moved(*ends))
 
-    def _lay_out(self, lasting: set[int]) -> tuple[list[Any], dict[int, int], FloatArray]:
-        """Give the groups of steps that these blocks need, each block's place, and the memory."""
+    def _lay_out(self, lasting: set[int]) -> tuple[list[Pass], dict[int, int], FloatArray]:
+        """Give the passes that these blocks need, each block's place, and the memory."""
         needed, reads = set(lasting), {}
         for block, step in reversed(self._steps.items()):
             if block in needed:
                 reads[block] = [set(self._block(starts).tolist()) for starts in step.reads]
                 needed = needed.union(*reads[block])
         written = {self._steps[block]: block for block in reversed(reads)}
-        groups = fuse(
-            {
-                step: [[self._steps[k] for k in read if k in reads] for read in reads[block]]
-                for step, block in written.items()
-            }
-        )
-        # A block that only its own loop reads needs no place.
-        last_read: dict[int, int] = {}
-        for k, group in enumerate(groups):
-            blocks = {written[step] for step in group}
-            read = set().union(*(part for block in blocks for part in reads[block]))
-            last_read |= dict.fromkeys(read - blocks, k)
+        sources = {
+            step: [[self._steps[k] for k in read if k in reads] for read in reads[block]]
+            for step, block in written.items()
+        }
+        passes = fuse(sources, {step for step, block in written.items() if block in lasting})
+        last_read = {written[step]: k for k, p in enumerate(passes) for step in p.loaded}
 
         # A block takes the place of one that is spent, which keeps the work in the cache.
         fixed, top = lasting | (needed - reads.keys()), 0
@@ -136,8 +129,8 @@ class Program:
         places: dict[int, int] = {}
         free: dict[int, list[int]] = defaultdict(list)
         spent = defaultdict(list)
-        for k, blocks in enumerate([fixed, *({written[s] for s in g} for g in groups)], -1):
-            for block in sorted((blocks & (fixed | last_read.keys())) - places.keys()):
+        for k, blocks in enumerate([fixed, *({written[s] for s in p.stored} for p in passes)], -1):
+            for block in sorted(blocks - places.keys()):
                 if not free[sizes[block]]:
                     free[sizes[block]].append(top)
                     top += sizes[block]
@@ -150,7 +143,7 @@ class Program:
         for block in places.keys() & self._constants.keys():
             values = self._constants[block]
             View(places[block], values.shape).of(initial)[:] = values
-        return groups, places, initial
+        return passes, places, initial
 
 
 def _bind(plan: list[Any], initial: FloatArray, ends: list[View]) -> Callable[..., Any]:

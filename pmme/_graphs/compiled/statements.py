@@ -5,7 +5,7 @@ A loop passes over its tables once, and keeps in registers what no other loop re
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +16,10 @@ from pmme._types import FloatArray, IntArray
 #: A table with rows this long is looped over by rows, even if it lies in one piece. It can then be
 #: fused with statements that need its rows, such as their sums.
 _LONG_ROW = 16
+#: A loop over fewer entries than this costs more to compile than to run.
+LARGE = 2000
+#: These take less time than to store a large table and load it again.
+_CHEAP = {np.add, np.subtract, np.multiply, np.greater, np.where, np.maximum}
 
 
 class Rows(NamedTuple):
@@ -90,6 +94,16 @@ class Call:
 
 
 Step = Statement | Call
+#: The steps in order, each with those that wrote each of its operands.
+Sources = dict[Step, list[list[Step]]]
+
+
+class Pass(NamedTuple):
+    """One loop or one call, the steps whose results it stores, and those whose results it loads."""
+
+    steps: list[Any]
+    stored: list[Step]
+    loaded: set[Step]
 
 
 def as_rows(addresses: IntArray) -> Rows | None:
@@ -100,20 +114,45 @@ def as_rows(addresses: IntArray) -> Rows | None:
     return Rows(addresses[..., 0].flatten(), step) if suits else None
 
 
-def fuse(sources: dict[Step, list[list[Step]]]) -> list[list[Step]]:
-    """Put the steps in groups, each of which is one loop or one call, in an order that works.
+def fuse(sources: Sources, results: set[Step]) -> list[Pass]:
+    """Give the passes that make these results, in an order that works.
 
-    `sources` has the steps in order, with those that wrote each of their operands. Groups are
-    formed from the last one back, so that a value is worked out no sooner than it is needed. The
-    smallest go first, which leaves the most for each large one to take in.
+    A gradient reads most of what its function worked out. Large tables do not stay in the cache
+    that long, so a loop repeats the cheap statements that made them.
     """
     position = {step: k for k, step in enumerate(sources)}
+    passes, wanted = [], set(results)
+    for group in _last_first(sources, position):
+        stored = [step for step in group if step in wanted]
+        steps, loaded = list(stored), set()
+        for step in steps:
+            for operand, writers in zip(step.operands, sources[step], strict=True):
+                for writer in writers:
+                    at_hand = writer in group or (
+                        writer.function in _CHEAP and _size(step) >= LARGE
+                    )
+                    if not (at_hand and _in_place(writer, step, operand)):
+                        loaded.add(writer)
+                    elif writer not in steps:
+                        steps.append(writer)
+        wanted |= loaded
+        if steps:
+            passes.append(Pass(sorted(steps, key=position.__getitem__), stored, loaded))
+    return passes[::-1]
+
+
+def _last_first(sources: Sources, position: dict[Step, int]) -> Iterator[list[Step]]:
+    """Put the steps in groups, each of which can be one loop or is one call.
+
+    Groups are formed from the last one back, so that a value is worked out no sooner than it is
+    needed. The smallest go first, which leaves the most for each large one to take in.
+    """
     # How many operands still wait for each step, and the steps that can't join the open loop.
     waiting: dict[Step, int] = defaultdict(int)
     for operands in sources.values():
         for writer in (writer for writers in operands for writer in writers):
             waiting[writer] += 1
-    ready, groups = [step for step in sources if not waiting[step]], []
+    ready = [step for step in sources if not waiting[step]]
     while ready:
         first = min(ready, key=lambda step: (_size(step), -position[step]))
         group = [step for step in ready if step is first or _alike(step, first)]
@@ -127,8 +166,7 @@ def fuse(sources: dict[Step, list[list[Step]]]) -> list[list[Step]]:
                     if not waiting[writer]:
                         joins = writer not in apart and _alike(writer, first)
                         (group if joins else ready).append(writer)
-        groups.append(sorted(group, key=position.__getitem__))
-    return groups[::-1]
+        yield group
 
 
 def _size(step: Step) -> int:
