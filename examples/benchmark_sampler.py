@@ -10,6 +10,7 @@ from functools import partial
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 from designs import ERRORS, simulate
 from panel import PANEL, days
@@ -32,21 +33,28 @@ def panel():
 
     `PANEL_SEEDS` in the environment lists the seeds, with spaces between.
     """
-    importing = np.median([new_process("import arviz, pymc")[0] for _ in range(3)])
-    yield "Import PyMC and ArviZ", f"{importing:.1f} s"
-    seeds = os.environ.get("PANEL_SEEDS", "0").split()
+    seeds, imports = os.environ.get("PANEL_SEEDS", "0").split(), []
     for name in PANEL:
-        runs = [run_new(f"PANEL[{name!r}]()", seed) for seed in seeds]
-        middle = {key: np.median([run[key] for run in runs]) for key in runs[0]}
-        text = "{:.0f} imports; {units:.0f} units; {ESS:.0f} ESS; {} of {} converge at once"
-        passed = sum(run["first try"] for run in runs)
-        yield name, text.format(middle["seconds"] / importing, passed, len(runs), **middle)
+        runs = []
+        for seed in seeds:
+            # A machine's speed drifts, so each run is set beside an import of its own.
+            imports.append(new_process("import arviz, pymc")[0])
+            runs.append(run_new(f"PANEL[{name!r}]()", seed))
+            runs[-1]["imports"] = runs[-1]["seconds"] / imports[-1]
+        runs = pd.DataFrame(runs)
+        times = f"{runs.imports.median():.1f} imports, and at most {runs.imports.max():.0f}"
+        sizes = f"{runs.units.median():.0f} units; {runs.ESS.median():.0f} ESS"
+        counts = (
+            f"{runs.converged.sum()} of {len(runs)} converge, {runs['first try'].sum()} at once"
+        )
+        yield name, f"{times}; {sizes}; {counts}"
+    yield "Import PyMC and ArviZ", f"{np.median(imports):.1f} s"
 
 
 def rows():
     for n in (4000, 40_000):
         run = run_new(f"made({n})", 0)
-        text = "{seconds:.0f} s; {GiB:.2f} GiB; {units:.0f} units; converged: {first try}"
+        text = "{seconds:.0f} s; {GiB:.2f} GiB; {units:.0f} units; at once: {first try}"
         yield f"Two readings and a covariate, n = {n:,}", text.format(**run)
 
 

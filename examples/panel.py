@@ -9,6 +9,7 @@ import numpy as np
 from timing import peak_memory
 
 import pmme
+from pmme._bayesian.sampling import TARGETS
 
 SBP = ["sbp1", "sbp2", "sbp3"]
 
@@ -112,9 +113,10 @@ def made(n):
 
 
 def report(model, seed):
-    """Sample, and print how it went. Giving the default `target_accept` rules out a second try."""
-    fit = model.sample(random_seed=seed, progressbar=False, target_accept=0.93)
-    record = fit._record
-    figures = {"first try": fit.converged, "GiB": peak_memory()}
-    figures["units"] = record.options["sampler"]["coreset_size"]
-    print(json.dumps(figures | {"ESS": record.details["smallest bulk ESS"]}))
+    """Sample with the defaults, and print how it went."""
+    fit = model.sample(random_seed=seed, progressbar=False)
+    details, sampler = fit._record.details, fit._record.options["sampler"]
+    repeated = (sampler["target_accept"], sampler["thinning"]) != (TARGETS[0], 1)
+    figures = {"converged": fit.converged, "first try": fit.converged and not repeated}
+    figures |= {"units": sampler["coreset_size"], "ESS": details["smallest bulk ESS"]}
+    print(json.dumps(figures | {"GiB": peak_memory()}))

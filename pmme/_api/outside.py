@@ -44,7 +44,8 @@ def read_error(error: Any) -> ErrorLaw:
     if not record.converged:
         raise ValueError("`error` is a fit that did not converge. Mend that fit first.")
     if isinstance(other, Parametric):
-        return OutsideLaw(other, _stated(record), _carried(record))
+        steps = _steps(record)
+        return OutsideLaw(other, _stated(record, steps), _carried(record, steps))
     if not other.log_sd_error:
         raise ValueError(
             "`error` is a fit whose own error was given, not learned or estimated. Give that same "
@@ -67,19 +68,19 @@ def _steps(record: Record) -> FloatArray:
     return np.vstack([record.point, record.point + shifts])
 
 
-def _stated(record: Record) -> Stated:
+def _stated(record: Record, steps: FloatArray) -> Stated:
     """Give the root mean square of a learned sd over X."""
     unit = rough_quantiles(density_curve(record).values, PERCENTILES)
-    at, x = error_locals(record, _steps(record), unit), record.spec.support.from_unit(unit)
+    at, x = error_locals(record, steps, unit), record.spec.support.from_unit(unit)
     logs = np.log(np.mean(record.data.measurement.parameters.sd(x, at) ** 2, axis=1)) / 2
     return Stated(float(np.exp(logs[0])), float(np.linalg.norm(logs - logs[0])))
 
 
-def _carried(record: Record) -> Carried:
+def _carried(record: Record, steps: FloatArray) -> Carried:
     """Stand a normal in for the other fit's posterior of its error's parameters."""
     law, unit = record.data.measurement.parameters.law, np.linspace(0, 1, _POINTS)
     assert law is not None
-    at = error_locals(record, _steps(record), unit)
+    at = error_locals(record, steps, unit)
     values = np.hstack([at[name] for name in law.parameters])
     _, sizes, directions = np.linalg.svd(values[1:] - values[0], full_matrices=False)
     kept = sizes > _NEGLIGIBLE * sizes[0]

@@ -149,8 +149,7 @@ def _worth_repeating(record: Record) -> bool:
 
 
 def _faults(record: Record) -> Faults:
-    divergences, rhat, ess = (float(record.details[name]) for name in DIAGNOSTICS)
-    return Faults(divergences > 0, not (rhat <= MAX_RHAT and ess >= MIN_ESS))
+    return Faults(*map(bool, _name_faults(record)))
 
 
 def judge_sampler(record: Record) -> Record:
@@ -159,22 +158,23 @@ def judge_sampler(record: Record) -> Record:
     return replace(record, converged=not any(_faults(record)))
 
 
-def _name_faults(record: Record) -> list[str]:
-    divergences, rhat, ess = (float(record.details[name]) for name in DIAGNOSTICS)
-    faults = []
-    if divergences:
-        faults.append(f"{divergences:.0f} divergence(s): raise `target_accept` toward 1")
+def _name_faults(record: Record) -> tuple[list[str], list[str]]:
+    """Give any of divergence, then those of slow mixing, each with its remedy."""
+    count, rhat, ess = (float(record.details[name]) for name in DIAGNOSTICS)
+    diverged = [f"{count:.0f} divergence(s): raise `target_accept` toward 1"] if count else []
+    slow = []
     if np.isnan(rhat):
-        faults.append("no R-hat: run several `chains`")
+        slow.append("no R-hat: run several `chains`")
     if rhat > MAX_RHAT:
-        faults.append(f"R-hat {rhat:.3f}, above {MAX_RHAT}: raise `tune` and `draws`")
+        slow.append(f"R-hat {rhat:.3f}, above {MAX_RHAT}: raise `tune` and `draws`")
     if not ess >= MIN_ESS:
-        faults.append(f"bulk ESS {ess:.0f}, below {MIN_ESS}: raise `draws`")
-    return faults
+        slow.append(f"bulk ESS {ess:.0f}, below {MIN_ESS}: raise `draws`")
+    return diverged, slow
 
 
 def warn_if_unmixed(record: Record) -> None:
-    if faults := _name_faults(record):
+    diverged, slow = _name_faults(record)
+    if faults := diverged + slow:
         warn(
             f"The sampler did not converge. It has {'; '.join(faults)}. If that does not help, "
             "narrow `support` to where the data are, or give the model a `smoothing` or a simpler "

@@ -30,7 +30,7 @@ MOST_THINNING = _THINNINGS[-1]
 #: `target_accept` rises after each run that diverges. With about 100 coefficients, a trajectory has
 #: 15 steps at any target from 0.9 to 0.95. The longest of those steps now and then diverge at a
 #: wall, and the shortest halve the effective draws in a long tail.
-_TARGETS = 0.93, 0.99, 0.997
+TARGETS = 0.93, 0.99, 0.997
 
 
 class Draws(NamedTuple):
@@ -107,11 +107,11 @@ def posterior_runs(target: Target, chosen: SamplerOptions) -> Runs:
         yield run(chosen, 1)
         return
     diverged = slow = 0
-    for attempt in range(len(_TARGETS)):
+    for attempt in range(len(TARGETS)):
         if attempt and progressbar:
             tqdm.write("The diagnostics fell short. Sampling again, with more effort.")
         thin = _THINNINGS[slow]
-        effort = chosen.with_effort(_TARGETS[diverged], draws * thin, tune * min(thin, 2))
+        effort = chosen.with_effort(TARGETS[diverged], draws * thin, tune * min(thin, 2))
         faults = yield (sampled := run(effort, thin))
         if sampled.interrupted or chosen.fills_trace:
             return

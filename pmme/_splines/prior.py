@@ -63,7 +63,7 @@ class Block:
     inflation: float = 1.0
     #: If the prior stands for a mixture of priors: the rough coefficients' second moment.
     mixture: FloatArray | None = None
-    #: The largest roughness that marginal likelihood may choose.
+    #: The largest roughness that marginal likelihood may choose, and that a posterior should reach.
     roughest: float = np.inf
 
     @property

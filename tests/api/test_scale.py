@@ -68,7 +68,7 @@ def test_threads_give_the_same_answers_and_leave_global_state_alone():
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(fit_sine, range(4)))
     assert_array_equal([fit.interval(GRID) for fit in together], alone)
-    together[0].bootstrap(2, progressbar=False).plot()
+    together[0].bootstrap(2, random_seed=0, progressbar=False).plot()
     assert state() == before
 
 

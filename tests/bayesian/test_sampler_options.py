@@ -211,6 +211,16 @@ def test_an_interrupt_starts_nothing_and_keeps_the_best_draws(
     assert np.isfinite(fit.idata.posterior["density"]).all()
 
 
+def test_an_interrupted_repeat_is_thinned_as_a_whole_one_is(model, script, monkeypatch):
+    script((False, None), (False, [1801, 1900, 2000, 2000]))
+    faults = iter([([], ["slow"])] * 2)
+    monkeypatch.setattr(verdicts, "_name_faults", lambda _: next(faults, ([], [])))
+    with pytest.warns(pmme.ConvergenceWarning, match="4 chain.* of 901 draws"):
+        fit = model.sample(**QUIET)
+    stats = fit.idata.sample_stats
+    assert (stats["diverging"].shape, stats.attrs["thinning"]) == ((4, 901), 2)
+
+
 def test_an_interrupt_with_nothing_to_keep_is_raised(model, script):
     script((False, [3, 0, 0, 0]))
     with pytest.raises(KeyboardInterrupt):

@@ -1,7 +1,7 @@
 """The population factor: the probability of each cell of X, whose log is a spline."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -34,7 +34,8 @@ class Population:
     def blocks(self, setting: Setting) -> dict[str, Block]:
         block = setting.spline("density", defaults.DENSITY_KNOTS, defaults.DENSITY_PRIOR)
         assert block.basis is not None
-        return {"density": block.beside(setting.sketch.measurement.rough.peaks(block.basis))}
+        rough = setting.sketch.measurement.rough
+        return {"density": replace(block.beside(rough.peaks(block.basis)), roughest=rough.roughest)}
 
     def columns(self, data: Observations) -> dict[str, FloatArray]:
         """Give the matrix of each term that moves a row's density."""

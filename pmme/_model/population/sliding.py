@@ -125,7 +125,8 @@ class Sliding(Reshaped):
 
     def blocks(self, setting: Setting) -> dict[str, Block]:
         blocks = super().blocks(setting)
-        return blocks | {DENSITY: replace(blocks[DENSITY], roughest=_ROUGHEST)}
+        roughest = min(blocks[DENSITY].roughest, _ROUGHEST)
+        return blocks | {DENSITY: replace(blocks[DENSITY], roughest=roughest)}
 
     def _spread_prior(self) -> Block:
         """These effects carry the doubt about the stretch, which shrinking them would hide."""

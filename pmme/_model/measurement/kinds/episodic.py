@@ -45,6 +45,9 @@ _CROWDING = 0.7
 _BEYOND = 1e-3
 #: The prior sds of the power of x in the density, and of the log of its peak at 0.
 _POWER_SD, _NEVER_SD = 0.7, 1.5
+#: A rougher density splits X into spikes at the common portions, to make up for a smooth law of the
+#: amounts.
+_ROUGHEST = 2.0
 
 
 @saved_as("episodic measurement")
@@ -205,6 +208,10 @@ class _GammaX(RoughX):
 
     def cell_rate(self, support: Support, x: FloatArray) -> FloatArray:
         return _CELLS * np.gradient(self._below(support.from_unit(x)) ** _CROWDING, x)
+
+    @property
+    def roughest(self) -> float:
+        return _ROUGHEST
 
     def peaks(self, basis: Basis) -> FloatArray:
         """One is a power of x, as in a gamma. The other is of those who next to never have any."""

@@ -76,6 +76,11 @@ class RoughX:
         spread = max(high - low, 1 / len(x))
         return 1 / (CELL_IN_IQRS * spread * (1 + ((x - middle) / spread) ** 2))
 
+    @property
+    def roughest(self) -> float:
+        """The largest roughness of a log density that these readings can be trusted to show."""
+        return np.inf
+
     def peaks(self, basis: Basis) -> FloatArray:
         """Give sharp shapes that the log density may well have, and so pays no penalty for.
 
