@@ -1,9 +1,11 @@
 """The log of a probability that few rows need is free to fall, but meets a wall as it rises.
 
 Such are a cell's in a thin tail of X, and that of a gross error. A step of NUTS that suits the fall
-lands deep in the wall, and diverges. This finds the walls, for the coordinates to slow down at.
+lands deep in the wall, and diverges. A hazard that few events show has a wall too, at 0. This finds
+the walls, for the coordinates to slow down at.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +26,11 @@ _ALIKE = 0.8
 _MOST = 6
 #: A ceiling is where the log-likelihood has fallen by this much.
 _FALL = 2.0
+#: A trajectory may reach a wall at 0 that is within this many posterior sds.
+_REACH = 6.0
+#: The way to such a wall counts as this many units of a log probability. The wall is sheer, so the
+#: steps there must be about a tenth of those elsewhere.
+_UNITS_TO_WALL = 40.0
 
 
 class Ceiling(NamedTuple):
@@ -34,7 +41,8 @@ class Ceiling(NamedTuple):
 
 
 def find_ceilings(problem: Problem, mode: Mode) -> list[Ceiling]:
-    rows, logs = _log_probabilities(problem, mode)
+    found = _log_probabilities(problem, mode), *_positive_values(problem, mode)
+    rows, logs = (np.concatenate(parts) for parts in zip(*found, strict=True))
     # Row j has how the coefficients go with log probability j.
     moves = rows @ invert_positive(mode.curvature)
     covariance = moves @ rows.T
@@ -70,3 +78,14 @@ def _log_probabilities(problem: Problem, mode: Mode) -> tuple[FloatArray, FloatA
         rows = np.vstack([rows, np.eye(len(mode.point))[share]])
         logs = np.append(logs, special.log_expit(mode.point[share]))
     return rows, logs
+
+
+def _positive_values(problem: Problem, mode: Mode) -> Iterator[tuple[FloatArray, FloatArray]]:
+    """Give the like for values that may come near 0, turned so that they rise to their wall."""
+    for matrix, term, _ in problem.spec.family.needs_positive if problem.spec.family else ():
+        own, place = problem.units.covariates[matrix], mode.prior.terms[term]
+        values = own @ mode.point[place]
+        near = np.abs(values) < _REACH * np.linalg.norm(own @ mode.inverse_factor[place], axis=1)
+        rows = np.zeros((near.sum(), len(mode.point)))
+        rows[:, place] = -_UNITS_TO_WALL * own[near] / values[near, None]
+        yield rows, rows @ mode.point

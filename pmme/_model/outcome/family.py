@@ -31,6 +31,8 @@ class Family(Factor):
     takes: ClassVar[tuple[str, ...]] = ()
     row_factors: ClassVar[tuple[RowFactor, ...]] = ()
     row_shifts: ClassVar[tuple[RowShift, ...]] = ()
+    #: The row factors that rule out an argument of 0 or less.
+    needs_positive: ClassVar[tuple[RowFactor, ...]] = ()
 
     limits: ClassVar[tuple[float, float]] = (np.finfo(float).tiny, np.inf)
     discrete: ClassVar[bool] = False

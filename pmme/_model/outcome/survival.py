@@ -153,10 +153,8 @@ class Survival(Poisson):
     outcome = SurvivalOutcome
     default_method = "likelihood"
     takes = ("event", "entry")
-    row_factors = (
-        RowFactor(_SLOPE, "effects", _log_slope),
-        RowFactor(RISE, "effects", _whole_hazard),
-    )
+    needs_positive = (RowFactor(_SLOPE, "effects", _log_slope),)
+    row_factors = (*needs_positive, RowFactor(RISE, "effects", _whole_hazard))
     row_shifts = (RowShift(RISE, "effects", _log_share),)
     expects = "times from 0"
     ratio = "hazard ratio"
