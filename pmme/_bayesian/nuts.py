@@ -23,6 +23,8 @@ _PILOT_CHAINS = 2
 _SETTLING = 40
 #: nutpie's own limit on the doublings of a trajectory.
 _DEEPEST = 10
+#: The first pilot's limit. Each later run may go one doubling beyond the last pilot's longest.
+_FIRST_DEPTH = 6
 
 
 class Chains(NamedTuple):
@@ -35,8 +37,9 @@ class Nuts:
         self._density = Density(model)
         self._variables = self._density.variables
 
-    def _review(self, points: FloatArray) -> None:
-        """See a pilot run's draws. A subclass may then switch to a like density."""
+    def _accepts(self, points: FloatArray) -> bool:
+        """Judge a pilot run's draws. A subclass may then switch to a like density."""
+        return True
 
     def sample(
         self,
@@ -76,18 +79,13 @@ class Nuts:
         strayed, as into a false mode of a coreset, and should not hold up the check that shows it.
         """
         start = self._density.start
-        flow, depth = Flow.around(start), _DEEPEST
+        flow, depth = Flow.around(start), _FIRST_DEPTH if lengths else _DEEPEST
         points: list[FloatArray] = []
         gradients: list[FloatArray] = []
         for length in lengths:
-            draws = length - _SETTLING
-            run = self._run(flow, rng, options | {"draws": draws, "tune": _SETTLING})
-            new = run.posterior["point"].to_numpy().reshape(-1, len(start))
-            # nutpie swallows an interrupt, and gives what it has.
-            if np.isfinite(new).all(axis=1).sum() < draws * options["chains"]:
-                raise KeyboardInterrupt
-            depth = min(int(run.sample_stats["depth"].max()) + 1, _DEEPEST)
-            self._review(new)
+            pilot = {"maxdepth": depth} | options | {"draws": length - _SETTLING, "tune": _SETTLING}
+            new, deepest = self._pilot(flow, rng, pilot)
+            depth = min(deepest + 1, _DEEPEST)
             density = self._density.at(Flow.around(0 * start))
             points += list(new)
             gradients += [density(point)[1] for point in new]
@@ -95,6 +93,19 @@ class Nuts:
             if np.ptp(points, axis=0).all():
                 flow = learn_flow(np.array(points), np.array(gradients))
         return flow, depth
+
+    def _pilot(
+        self, flow: Flow, rng: np.random.Generator, options: dict[str, Any]
+    ) -> tuple[FloatArray, int]:
+        """Run until the draws are accepted. Give them, and the depth of their deepest tree."""
+        while True:
+            run = self._run(flow, rng, options)
+            points = run.posterior["point"].to_numpy().reshape(-1, len(flow.centre))
+            # nutpie swallows an interrupt, and gives what it has.
+            if np.isfinite(points).all(axis=1).sum() < options["draws"] * options["chains"]:
+                raise KeyboardInterrupt
+            if self._accepts(points):
+                return points, int(run.sample_stats["depth"].max())
 
     def _run(self, flow: Flow, rng: np.random.Generator, options: dict[str, Any]) -> Any:
         """NUTS moves z, which the flow takes to the point."""

@@ -78,9 +78,10 @@ class _TargetNuts(Nuts):
     def follow(self) -> None:
         self._density = Density(self._target.model)
 
-    def _review(self, points: FloatArray) -> None:
+    def _accepts(self, points: FloatArray) -> bool:
         if self._target.refine(self._variables(points), EARLY):
             self.follow()
+        return not self._target.strayed
 
 
 def posterior_runs(target: Target, chosen: SamplerOptions) -> Runs:

@@ -38,6 +38,9 @@ class Check(NamedTuple):
 #: A pilot run asks more, so that the long run seldom has to be made again. It needs few more units,
 #: since its draws are better points to match than the first ones were.
 EARLY, FINAL = Check(0.4, 1.3), Check(0.5, 2.0)
+#: Beyond this, a chain has found a false mode, which fits the few units as no law fits all. That
+#: happens where the rows leave the shape of the noise open, and only far more units prevent it.
+_ASTRAY = Check(2.0, 3.0)
 
 
 class Target:
@@ -60,8 +63,13 @@ class Target:
         normal = np.random.default_rng(0).standard_normal((_MATCHED, len(mode.point) + 1))
         size = len(problem.units.counts) if whole else _FIRST_SIZE
         with one_blas_thread():
-            points = mode.point + normal[:, 1:] @ self._factor.T
-            self._choose(points, normal[:, 0], self._factor, size)
+            self._near_mode = mode.point + normal[:, 1:] @ self._factor.T, normal[:, 0]
+            self._choose(*self._near_mode, self._factor, size)
+
+    @property
+    def strayed(self) -> bool:
+        """Whether the draws that were last checked say nothing about the posterior."""
+        return not self.error <= _ASTRAY.tolerance
 
     @property
     def attrs(self) -> dict[str, float]:
@@ -93,6 +101,9 @@ class Target:
             self.error = float(np.std(whole - part))
             if self.error <= check.tolerance:
                 return False
+            if self.strayed:
+                self._choose(*self._near_mode, self._factor, self._grown(_ASTRAY))
+                return True
             # The draws with the largest errors are matched, and as many that are typical.
             worst = np.argsort(-np.abs(whole - part - np.median(whole - part)))
             matched = some[np.union1d(worst[: _MATCHED // 2], worst[:: _CHECKED // _MATCHED])]
@@ -101,6 +112,11 @@ class Target:
                 points[matched],
                 np.ones(len(matched)) if z is None else z[matched],
                 np.asarray(np.linalg.cholesky(covariance), float),
-                int(self._size * check.growth),
+                self._grown(check),
             )
         return True
+
+    def _grown(self, check: Check) -> int:
+        """The largest coreset is tried before all the units are."""
+        size = int(self._size * check.growth)
+        return min(size, _LARGEST) if self._size < _LARGEST else size

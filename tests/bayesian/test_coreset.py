@@ -60,6 +60,17 @@ def test_a_coreset_that_is_too_small_grows_until_it_holds(binary, monkeypatch):
     assert 0 < chosen.error <= target.FINAL.tolerance
 
 
+def test_draws_from_a_false_mode_triple_the_coreset_and_are_not_matched(binary, monkeypatch):
+    monkeypatch.setattr(target, "_FIRST_SIZE", 100)
+    chosen, mode = binary._target(), binary._likelihood.mode
+    assert chosen.refine(laplace_draws(mode, 50, spread=20))
+    assert chosen.strayed
+    monkeypatch.setattr(target, "_FIRST_SIZE", 300)
+    assert_allclose(chosen.units.counts, binary._target().units.counts)
+    assert not (chosen.refine(laplace_draws(mode, 50)))
+    assert not (chosen.strayed)
+
+
 def test_machine_code_and_numpy_give_the_same_log_likelihoods(binary, monkeypatch):
     problem, draws = binary._likelihood.problem, laplace_draws(binary._likelihood.mode, 5)
     arguments = problem.design, problem.prior.split, problem.units, *draws.values()

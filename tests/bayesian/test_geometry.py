@@ -4,10 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from collected import DESIGNS
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import pmme
+from pmme._bayesian.ceilings import find_ceilings
 from pmme._bayesian.flow import Flow, learn_flow
 from pmme._bayesian.nuts import Nuts
 from pmme._graphs import link
@@ -70,6 +72,39 @@ def test_an_interrupted_pilot_starts_no_chain(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         Nuts(model).sample(draws=100, tune=500, chains=4, **QUIET)
     assert len(calls) == 1
+
+
+def test_a_pilot_that_strays_is_run_again_and_teaches_nothing(monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("a", shape=2)
+    seen, taught = [], []
+
+    def all_but_the_first(_, points):
+        seen.append(points)
+        return len(seen) > 1
+
+    def learn(points, gradients):
+        taught.append(points)
+        return learn_flow(points, gradients)
+
+    monkeypatch.setattr(Nuts, "_accepts", all_but_the_first)
+    monkeypatch.setattr("pmme._bayesian.nuts.learn_flow", learn)
+    Nuts(model).sample(draws=10, tune=500, chains=4, **QUIET)
+    assert [len(points) for points in seen] == [220, 220, 820]
+    assert_allclose(taught[-1], np.vstack(seen[1:]))
+
+
+def test_an_early_hazard_that_few_events_show_has_a_ceiling_before_its_slope_is_0():
+    splines = DESIGNS["entry"](np.random.default_rng(0), 600, "survival")[0]._likelihood
+    problem, mode = splines.problem, splines.mode
+    place = problem.prior.terms["effects"]
+    slopes = problem.units.covariates["baseline slope"][problem.units.y == 1]
+    walls = [c for c in find_ceilings(problem, mode) if c.row[place].any()]
+    assert walls
+    for row, height in walls:
+        step = mode.inverse @ row / (row @ mode.inverse @ row)
+        at_height = mode.point + (height - row @ mode.point) * step
+        assert 0 < (slopes @ at_height[place]).min() < (slopes @ mode.point[place]).min()
 
 
 @pytest.fixture(scope="module")
