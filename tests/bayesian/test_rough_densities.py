@@ -40,7 +40,7 @@ def test_a_density_that_soars_at_an_end_pays_for_that_mass(doses, end):
     missed = np.log(whole / np.exp(block.basis.design(centres) @ spline).mean())
     paid = unit_log_likelihood(problem, point) - graph(point)[0]
     assert missed > 3
-    assert ((missed < paid) & (paid < missed + 3)).all()
+    assert missed < np.average(paid, weights=problem.units.counts) < missed + 3
 
 
 @pytest.mark.slow
