@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from collected import STUDIES
 from designs import ERRORS, GRID, simulate
 from pygam import LinearGAM, l, s
 from timing import main, new_process, peak_memory
@@ -190,6 +191,28 @@ def studies():
             yield f"{label}, n = {n:,}", f"{seconds[label]:.2f} s, {ratio:.1f} of the plain"
 
 
+def collected():
+    """Time each way of collecting data over five samples, beside the nearest plain fit."""
+
+    def seconds(study, family="gaussian"):
+        def fit(seed):
+            model = STUDIES[study](np.random.default_rng(seed), 3000, family, curve=lambda x: x)[0]
+            model.fit(progressbar=False)
+
+        return np.median([median_time(partial(fit, seed), 1) for seed in range(5)])
+
+    # A reliability with no standard error is a known sd.
+    for plain, family, others in [
+        ("reliability", "gaussian", ["reliability-se", "missing", "floor"]),
+        ("reliability", "survival", ["entry"]),
+        ("plain", "gaussian", ["visits", "instruments", "outside", "zeros"]),
+    ]:
+        base = seconds(plain, family)
+        for study in others:
+            own = seconds(study, family)
+            yield study, f"{own:.2f} s, {own / base:.1f} of the plain"
+
+
 def linkers():
     """Build and run the Hessian of the default regression, with pmme's evaluator and PyTensor's."""
     problem = pmme.RegressionModel(*data(2000), error=SD)._splines.problem
@@ -212,4 +235,4 @@ def linkers():
 
 
 if __name__ == "__main__":
-    main([cold, pygam, warm, large, rows, studies, linkers], __doc__)
+    main([cold, pygam, warm, large, rows, studies, collected, linkers], __doc__)

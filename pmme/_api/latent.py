@@ -17,7 +17,6 @@ from scipy import sparse
 from pmme._api import verdicts
 from pmme._api.models import DensityModel
 from pmme._api.splines import Splines
-from pmme._bayesian.likelihood import unit_posterior
 from pmme._bayesian.model import add_parameters, check_priors
 from pmme._bayesian.native import add_observed, add_rows, unless_data_changed
 from pmme._bayesian.reported import add_curves
@@ -25,10 +24,11 @@ from pmme._bayesian.summed import normalise_cells, summed, weigh
 from pmme._compat import observed_variables
 from pmme._graphs import link
 from pmme._messages import warn
-from pmme._model.likelihood.product import TINY
+from pmme._model.likelihood.product import TINY, posterior
 from pmme._numerics.resampling import draw_cells, make_rng
 from pmme._results.tables.idata import row_labels
 from pmme._types import FloatArray, Seed, Tensor
+from pmme._units.many_points import whole_batch
 from pmme._units.problem import Problem, build_problem
 
 #: A normal whose sd is half a cell, the least that the cells' centres can sum, has about this much
@@ -126,7 +126,7 @@ class Latent:
         vector, z = add_parameters(problem, mode, priors, prefix)
         add_observed(problem, vector, z, prefix)
         add_curves(problem, mode, vector, z, prefix)
-        chances = unit_posterior(problem, vector, z)
+        chances = posterior(problem.design, problem.prior.split(vector), whole_batch(units, z))
         assert units.shares is not None
         by_row = pt.log(chances + TINY)[sparse.csr_array(units.shares()).indices].T
         return unless_data_changed(by_row, problem, prefix)

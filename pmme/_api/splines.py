@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pmme._bayesian.ends import hold_ends
 from pmme._bayesian.sampling import Draws
 from pmme._bayesian.survey import stretch_draws
 from pmme._frequentist.bootstrap import spline_resampler
@@ -118,7 +119,8 @@ class Splines:
             )
             prior = prior.updated({problem.spec.target: block})
         parts, natural = spline_parts(prior)
-        vectors = draws.coefficients @ natural.T
+        vectors, density = draws.coefficients @ natural.T, slice(parts["density"].size)
+        vectors[..., density] = hold_ends(vectors[..., density], problem)
         return PosteriorRecord(
             method="bayes",
             spec=problem.spec,

@@ -8,14 +8,15 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmme._bayesian.ceilings import Ceiling, find_ceilings
-from pmme._bayesian.likelihood import unit_log_likelihood
 from pmme._bayesian.user_priors import check_prior, independent_copy
 from pmme._bayesian.whitening import StartedNormal, Whitening
 from pmme._frequentist.mode import Mode
 from pmme._messages import check_choice
+from pmme._model.likelihood.product import log_likelihood
 from pmme._numerics.linalg import inverse_factor
 from pmme._splines.prior import ROUGHNESS_NU, Block
 from pmme._types import FloatArray, IntArray, Tensor
+from pmme._units.many_points import whole_batch
 from pmme._units.problem import Problem
 from pmme._units.units import Units
 
@@ -132,6 +133,11 @@ def _add_roughness(name: str, block: Block) -> Tensor:
         return pm.HalfNormal(name, sigma=np.float64(block.roughest / 2))
     # A plain number would put the density's constant in single precision.
     return pm.HalfStudentT(name, nu=np.float64(ROUGHNESS_NU), sigma=block.scale)
+
+
+def unit_log_likelihood(problem: Problem, vector: Tensor, z: Tensor) -> Tensor:
+    batch = whole_batch(problem.units, z)
+    return log_likelihood(problem.design, problem.prior.split(vector), batch)
 
 
 def _whitening(problem: Problem, mode: Mode, kept: IntArray) -> Whitening:

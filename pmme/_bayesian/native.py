@@ -9,8 +9,7 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from scipy import sparse
 
-from pmme._bayesian.likelihood import unit_log_likelihood
-from pmme._bayesian.model import add_parameters
+from pmme._bayesian.model import add_parameters, unit_log_likelihood
 from pmme._bayesian.reported import add_curves
 from pmme._frequentist.mode import Mode
 from pmme._graphs import link

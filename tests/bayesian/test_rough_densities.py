@@ -2,17 +2,15 @@
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from collected import food
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 import pmme
-from pmme._bayesian import likelihood
+from pmme._bayesian.ends import hold_ends
 from pmme._graphs import link
 from pmme._results.answers.densities import density_curve
-from pmme._units.objective import unit_log_likelihood
 
 
 @pytest.fixture(scope="module")
@@ -24,23 +22,22 @@ def doses():
 
 
 @pytest.mark.parametrize("end", [0, -1])
-def test_a_density_that_soars_at_an_end_pays_for_that_mass(doses, end):
+def test_a_density_that_soars_at_an_end_keeps_the_mass_of_its_cells(doses, end):
     problem, mode = doses[0]._likelihood.problem, doses[0]._likelihood.mode
-    block, place = problem.prior.blocks["density"], problem.prior.terms["density"]
-    graph = link([vector := pt.dvector()], [likelihood.unit_log_likelihood(problem, vector, None)])
-    assert_allclose(graph(mode.point)[0], unit_log_likelihood(problem, mode.point))
+    block = problem.prior.blocks["density"]
+    spline = block.columns @ mode.point[problem.prior.terms["density"]]
+    assert_array_equal(hold_ends(spline, problem), spline)
 
     # The end's coefficient rises far above the peak, and its neighbour falls to hide that.
-    spline, point = block.columns @ mode.point[place], mode.point.copy()
     spline[[end, 1 if end == 0 else -2]] = spline.max() + np.array([10, -60])
-    level = np.column_stack([block.columns, np.ones(len(spline))])
-    point[place] = np.linalg.lstsq(level, spline)[0][:-1]
-    x, centres = np.linspace(0, 1, 100_001), problem.units.grid.unit_centres
-    whole = integrate.simpson(np.exp(block.basis.design(x) @ spline), x=x)
-    missed = np.log(whole / np.exp(block.basis.design(centres) @ spline).mean())
-    paid = unit_log_likelihood(problem, point) - graph(point)[0]
-    assert missed > 3
-    assert missed < np.average(paid, weights=problem.units.counts) < missed + 3
+    seen = np.exp(block.basis.design(problem.units.grid.unit_centres) @ spline).mean()
+    x = np.linspace(0, 1, 100_001)
+    before, after = (
+        integrate.simpson(np.exp(block.basis.design(x) @ coefficients), x=x)
+        for coefficients in (spline, hold_ends(spline, problem))
+    )
+    assert before > 20 * seen
+    assert after == pytest.approx(seen, rel=0.02)
 
 
 @pytest.mark.slow
