@@ -118,7 +118,7 @@ class Splines:
                 prior.blocks[problem.spec.target], roughness=float(np.median(roughness))
             )
             prior = prior.updated({problem.spec.target: block})
-        parts, natural = spline_parts(prior)
+        factor, (parts, natural) = self.mode.inverse_factor_under(prior), spline_parts(prior)
         vectors, density = draws.coefficients @ natural.T, slice(parts["density"].size)
         vectors[..., density] = hold_ends(vectors[..., density], problem)
         return PosteriorRecord(
@@ -129,7 +129,7 @@ class Splines:
             parts=parts,
             point=vectors.mean(axis=(0, 1)),
             converged=True,
-            dof=effective_dof(prior, replace(self.mode, prior=prior).inverse, problem.spec.target),
+            dof=effective_dof(prior, factor @ factor.T, problem.spec.target),
             uncertainty=POSTERIOR,
             sample=vectors,
             options={"sampler": draws.attrs},

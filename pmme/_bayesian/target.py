@@ -58,7 +58,7 @@ class Target:
         # The mode may have a roughness near 0, which the posterior never keeps to.
         blocks = {name: mode.prior.blocks[name] for name in free_roughnesses(problem)}
         loose = {n: replace(b, roughness=max(b.roughness, b.scale / 4)) for n, b in blocks.items()}
-        self._factor = replace(mode, prior=mode.prior.updated(loose)).inverse_factor
+        self._factor = mode.inverse_factor_under(mode.prior.updated(loose))
         # The coreset is a property of the data, and is the same for any seed of the sampler's.
         normal = np.random.default_rng(0).standard_normal((_MATCHED, len(mode.point) + 1))
         size = len(problem.units.counts) if whole else _FIRST_SIZE

@@ -62,6 +62,13 @@ class Mode:
     def likelihood(self) -> Quadratic:
         return self.prior.quadratic(self.point, self.expansion.gradient, self.expansion.information)
 
+    def inverse_factor_under(self, prior: Prior) -> FloatArray:
+        """Give `inverse_factor` for another roughness, from the likelihood made concave.
+
+        A looser prior could just cancel a negative curvature, and leave the sum all but singular.
+        """
+        return inverse_factor(self.likelihood.information + np.diag(prior.precision))
+
     @property
     def log_evidence(self) -> float:
         """Laplace's approximation to the marginal likelihood of the region around this mode."""

@@ -12,6 +12,7 @@ import pmme
 from pmme._bayesian.ceilings import find_ceilings
 from pmme._bayesian.flow import Flow, learn_flow
 from pmme._bayesian.nuts import Nuts
+from pmme._bayesian.sampling import Draws
 from pmme._graphs import link
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -133,3 +134,18 @@ def test_a_learned_error_on_a_long_tail_converges_at_the_first_try(sugar):
     assert posterior.converged
     levels = [0.25, 0.5, 0.75, 0.95]
     assert_allclose(posterior.ppf(levels), sugar.fit().ppf(levels), rtol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_posterior_s_effective_dof_rise_with_its_roughness_from_those_of_a_line(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=300)
+    splines = pmme.RegressionModel(rng.normal(x, 0.8), rng.gumbel(x), error=0.8)._likelihood
+    points = np.tile(splines.mode.point, (1, 4, 1))
+    dof = [
+        splines.record_draws(Draws(points, {"curve_roughness": np.full((1, 4), r)}, {}, {}, {})).dof
+        for r in np.geomspace(1e-3, 30, 10)
+    ]
+    assert dof[0] == pytest.approx(2, abs=0.01)
+    assert (np.diff(dof) > 0).all()
+    assert dof[-1] < len(splines.mode.prior.blocks["curve"].mean)
