@@ -8,7 +8,27 @@ from pmme._frequentist.envelope import adapt_curve, envelope_odds
 from pmme._frequentist.mode import Mode, find_mode
 from pmme._frequentist.readings import fit_readings
 from pmme._numerics.progress import tick
+from pmme._splines.prior import Prior
+from pmme._types import FloatArray
+from pmme._units.objective import unit_log_likelihood
 from pmme._units.problem import Problem
+
+
+def with_best_shape(problem: Problem, prior: Prior, point: FloatArray) -> FloatArray:
+    """Give the most probable of `point`, and of that with each starting shape of the noise."""
+    assert problem.spec.family is not None
+    starts = [point]
+    for shape in problem.spec.family.starting_shapes:
+        starts.append(start := point.copy())
+        for name, value in shape.items():
+            start[prior.slices[name]] = prior.mean[prior.slices[name]]
+            start[prior.slices[name].start] = value
+
+    def log_posterior(start: FloatArray) -> float:
+        value = problem.units.counts @ unit_log_likelihood(problem, start)
+        return float(value + prior.log_density(start))
+
+    return max(starts, key=log_posterior) if len(starts) > 1 else point
 
 
 def mode_from_flat(problem: Problem) -> tuple[Problem, Mode]:
@@ -19,6 +39,9 @@ def mode_from_flat(problem: Problem) -> tuple[Problem, Mode]:
     rest = problem.prior.only(tuple(n for n in prior.terms if n not in readings.mode.prior.terms))
     start = np.r_[readings.mode.point, rest.mean]
     mode = find_mode(problem, prior, start, adapt=list(rest.blocks))
+    # The noise's shape shows only once there is a curve.
+    if (start := with_best_shape(problem, mode.prior, mode.point)) is not mode.point:
+        mode = find_mode(problem, mode.prior, start, adapt=list(rest.blocks))
     if mode.converged and envelope_odds(problem):
         problem, start = adapt_curve(
             problem, mode.prior, mode.point, mode.likelihood, readings.masses

@@ -12,7 +12,6 @@ from pmme._model.measurement.base import Measurement
 from pmme._model.noisy.doubt import FittedNoisy
 from pmme._model.noisy.law import TIES
 from pmme._model.outcome.base import Outcome
-from pmme._model.outcome.leaning import LEAN
 from pmme._model.population.base import Population
 from pmme._model.population.choice import choose_population
 from pmme._model.population.tie import Tie
@@ -89,7 +88,7 @@ class Factors:
         terms = {
             n: loadings.pop(n) if n in loadings else Loading({n: cells.columns(n)}) for n in splines
         }
-        constants: dict[str, Any] = {"blur": 0.0, LEAN: 0.0}
+        constants: dict[str, Any] = self.outcome.constants if self.outcome else {}
         constants |= {LOG_WEIGHT: np.log(grid.widths / grid.step)}
         constants |= measurement.parameters.constants(grid)
         if spec.family and spec.noise_sd:

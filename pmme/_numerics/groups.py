@@ -1,4 +1,4 @@
-"""Find the distinct rows of a table."""
+"""Find the distinct rows of a table, and the distinct values of a column."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmme._types import IntArray
+from pmme._types import FloatArray, IntArray
 
 
 def group_rows(columns: Iterable[Any]) -> tuple[IntArray, IntArray]:
@@ -21,3 +21,9 @@ def group_rows(columns: Iterable[Any]) -> tuple[IntArray, IntArray]:
     example = np.empty(group.max() + 1, np.int64)
     example[group] = np.arange(len(group))
     return group, example
+
+
+def lattice_step(values: FloatArray) -> float:
+    """Give the usual gap between values that repeat, as rounded ones do, or else 0."""
+    distinct = np.unique(values)
+    return float(np.median(np.diff(distinct))) if 1 < len(distinct) < len(values) / 3 else 0.0

@@ -82,11 +82,12 @@ def test_regression_likelihood_matches_quadrature(family, monkeypatch):
         share, narrow = special.expit(logit), special.expit(-at["noise_tail"])
         # The wide normal, with its mean at `skew` and an sd of 1, is itself such a mixture.
         split, ones = special.expit(at["noise_split"]), np.ones_like(x)
-        inner = 1 / np.sqrt((1 - split) * (narrow**2 + split * skew**2) + split)
+        middle = special.expit(-1.5 * np.tanh(at["noise_tail"] / 1.5))
+        inner = 1 / np.sqrt((1 - split) * (middle**2 + split * skew**2) + split)
         weights = np.array([1 - share, share * (1 - split), share * split])
         means = np.array([0 * x, 1 - split * inner, 1 + (1 - split) * inner]) * skew
         means -= (weights * means).sum(axis=0)
-        sds = np.array([narrow * ones, narrow * inner, inner])
+        sds = np.array([narrow * ones, middle * inner, inner])
         scale = np.exp(sd) / np.sqrt((weights * (means**2 + sds**2)).sum(axis=0))
         blur = problem.units.blur
         sds = np.sqrt(np.hypot((scale * sds) ** 2 + blur / 12, blur / 4))

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pmme._frequentist.envelope import adapt_curve, envelope_odds
+from pmme._frequentist.joint import with_best_shape
 from pmme._frequentist.mode import Mode, find_mode
 from pmme._frequentist.readings import (
     Candidate,
@@ -211,6 +212,7 @@ def _with_envelope(fit: Calibration) -> Calibration:
 def joint_mode(calibration: Calibration, held: int = 0) -> Mode:
     """Give the MAP of all but the first `held` coefficients, at the calibration's smoothing."""
     tick("the likelihood")
-    problem, start = calibration.problem, calibration.point
+    problem = calibration.problem
+    start = with_best_shape(problem, calibration.prior, calibration.point)
     noise, free = list(problem.spec.noise_parameters), np.arange(len(start)) >= held
     return find_mode(problem, calibration.prior, start, adapt=noise, free=free)

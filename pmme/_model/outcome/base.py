@@ -133,6 +133,11 @@ class Outcome:
                 blocks[name] = scored_block(*setting.trends, prior, defaults.NOISE_KNOTS)
         return blocks
 
+    @property
+    def constants(self) -> dict[str, float]:
+        """The local parameters that its law takes, as they are where nothing moves them."""
+        return {"blur": 0.0}
+
     def loadings(self, cells: Cells) -> dict[str, Loading]:
         loadings = {term.name: term.loading(cells) for term in (Curve(), *self.all_terms)}
         if self.covariates.noisy:

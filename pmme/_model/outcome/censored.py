@@ -17,6 +17,7 @@ from pmme._model.outcome.family import Family
 from pmme._model.outcome.gaussian import Gaussian, ThreeNormals
 from pmme._model.outcome.location import LocationOutcome
 from pmme._model.predictor.covariates import Covariates
+from pmme._numerics.groups import lattice_step
 from pmme._splines.grid import Support
 from pmme._tags import saved_as
 from pmme._types import FloatArray, IntArray, Tensor
@@ -41,7 +42,8 @@ class CensoredOutcome(LocationOutcome):
         """The priors are for the scale of the whole response, which the limits would shrink."""
         few = data.sketch()
         spread = Recording(censored=sides(few)[:, None]).filled(few.observed["y"][:, None])
-        return super().of(family, covariates, replace(few, y=spread[:, 0]), support)
+        whole = super().of(family, covariates, replace(few, y=spread[:, 0]), support)
+        return replace(whole, rounding=lattice_step(few.observed["y"]) / whole.scale)
 
     def columns(self, data: Observations) -> dict[str, FloatArray]:
         if data.y is None or Y_LIMITS not in data.known:

@@ -116,6 +116,11 @@ class Family(Factor):
         """Give the parameters, if there are any, that set the variance of Y given X."""
         return {}
 
+    @property
+    def starting_shapes(self) -> list[dict[str, float]]:
+        """Values of the noise's parameters to climb from, if they fit better than the usual."""
+        return []
+
     def invalid(self, y: FloatArray) -> BoolArray:
         return (y < self.limits[0]) | (y > self.limits[1]) | (self.discrete & (y != np.round(y)))
 

@@ -19,6 +19,9 @@ from pmme._types import FloatArray, Tensor
 
 #: A known error in y is questioned if chance would so seldom leave so little scatter.
 _CHANCE = 1e-4
+#: The bound on `noise_tail` in the second split, where the sds then differ at most 5.5-fold. A
+#: sharp peak would otherwise bring a tail so far out that no row shows it, yet it sets the mean.
+_LONGEST_TAIL = 1.5
 
 #: A normal's log weight in a mixture, its mean and its variance.
 Component = tuple[Tensor, Tensor, Tensor]
@@ -139,11 +142,32 @@ class ThreeNormals(FlexibleGaussian):
     def parameters(self) -> Mapping[str, Parameter]:
         return {**super().parameters, "noise_split": Parameter(-2.0, 1.0)}
 
+    @property
+    def starting_shapes(self) -> list[dict[str, float]]:
+        """One is nearly normal, and the others have two peaks.
+
+        A symmetric noise gives the skew no slope at 0, so a climb from there never parts the peaks.
+        """
+        peaks = {"noise_share": 0.0, "noise_tail": -1.5, "noise_split": -4.0}
+        return [{"noise_tail": -2.0}, *(peaks | {"noise_skew": gap} for gap in (2.5, -2.5))]
+
     def _normals(self, at: Locals) -> list[Component]:
         narrow, (log_share, mean, variance) = super()._normals(at)
-        shape = (at[f"noise_{name}"] for name in ("split", "tail", "skew"))
-        halves = _two_normals(pt.log(variance) / 2, *shape)
-        return [narrow, *((log_share + share, mean + gap, own) for share, gap, own in halves)]
+        tail = _LONGEST_TAIL * pt.tanh(at["noise_tail"] / _LONGEST_TAIL)
+        halves = _two_normals(pt.log(variance) / 2, at["noise_split"], tail, at["noise_skew"])
+        normals = [narrow, *((log_share + share, mean + gap, own) for share, gap, own in halves)]
+        return _smoothed(normals, pt.exp(2 * at["noise_log_sd"]), at["rounding"])
+
+
+def _smoothed(normals: list[Component], variance: Tensor, step: Tensor) -> list[Component]:
+    """Add a normal whose sd is half the `step` that y is rounded to, and shrink the rest to match.
+
+    A narrower one would settle on a single value of a score, and pull the curve along with it.
+    The whole `variance` is nearly kept, unless it is about as small as what is added.
+    """
+    added = pt.square(step / 2)
+    kept = variance / (variance + added)
+    return [(share, pt.sqrt(kept) * mean, kept * own + added) for share, mean, own in normals]
 
 
 def _two_normals(log_sd: Tensor, share: Tensor, tail: Tensor, skew: Tensor) -> list[Component]:

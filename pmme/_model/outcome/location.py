@@ -16,6 +16,7 @@ from pmme._model.outcome.leaning import LEAN, Lean, Leaning
 from pmme._model.population.tie import Tie
 from pmme._model.predictor.covariates import Covariates
 from pmme._model.predictor.term import Term
+from pmme._numerics.groups import lattice_step
 from pmme._splines.grid import Support
 from pmme._splines.prior import Block
 from pmme._tags import saved_as
@@ -34,6 +35,8 @@ class LocationOutcome(Outcome):
 
     support: Support
     lean: Lean | None = None
+    #: The step to which y is rounded, as a score is, in its standardised units.
+    rounding: float = 0.0
 
     roundable = True
 
@@ -45,7 +48,12 @@ class LocationOutcome(Outcome):
         y = np.asarray(unscaled.response(data.sketch()))
         tamed = np.clip(y, *np.quantile(y, _TAMED))
         tamed = tamed if np.ptp(tamed) else y
-        return replace(unscaled, shift=float(tamed.mean()), scale=float(tamed.std()) or 1.0)
+        shift, scale = float(tamed.mean()), float(tamed.std()) or 1.0
+        return replace(unscaled, shift=shift, scale=scale, rounding=lattice_step(y) / scale)
+
+    @property
+    def constants(self) -> dict[str, float]:
+        return super().constants | {LEAN: 0.0, "rounding": self.rounding}
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -14,7 +14,6 @@ from scipy import stats
 
 from pmme._model.likelihood.design import Design, Loading
 from pmme._model.likelihood.product import TINY
-from pmme._model.outcome.leaning import LEAN
 from pmme._model.predictor.departures import DEPARTURES
 from pmme._model.reported import local_values
 from pmme._results.answers.likelihood_null import LikelihoodNull
@@ -80,7 +79,8 @@ def _hypotheses(
             columns = shapes[:, : 2 if parameter.roughness else 1]
             terms[name], start[name] = Loading({name: columns}), np.zeros(columns.shape[1])
             degrees.append(np.zeros(columns.shape[1], int))
-    model = Design(None, record.outcome.law, terms, constants | {LEAN: np.zeros(())}, design.known)
+    constants = {n: design.constants[n] for n in record.outcome.constants} | constants
+    model = Design(None, record.outcome.law, terms, constants, design.known)
     degree, term = np.concatenate(degrees), np.repeat(list(terms), list(map(len, degrees)))
 
     def places(free: BoolArray, tested: BoolArray) -> tuple[IntArray, IntArray, IntArray]:

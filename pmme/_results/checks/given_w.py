@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from pmme._numerics.groups import lattice_step
 from pmme._results.checks.implied import fine_grid, fitted_design, implied_readings, moments_by_cell
 from pmme._results.record import Record
 from pmme._types import FloatArray
@@ -60,9 +61,3 @@ def _smooth_draws(record: Record, w: FloatArray) -> FloatArray:
     smooth = ndimage.gaussian_filter1d(sums, width / step, mode="constant")
     smooth[1:, smooth[0] * width / step < _LEAST_DRAWS] = np.nan
     return smooth[:, margin:-margin] / (step * len(drawn.w))
-
-
-def lattice_step(w: FloatArray) -> float:
-    """Give the usual gap between values that repeat, as rounded ones do, or else 0."""
-    distinct = np.unique(w)
-    return float(np.median(np.diff(distinct))) if 1 < len(distinct) < len(w) / 3 else 0.0

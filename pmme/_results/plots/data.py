@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pmme._inputs.observations import Observations, spread_rows
-from pmme._results.checks.given_w import lattice_step
+from pmme._numerics.groups import lattice_step
 from pmme._results.plots.axes import DARK, DATA_GREY
 from pmme._types import FloatArray
 
