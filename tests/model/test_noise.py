@@ -1,5 +1,7 @@
 """The learned law of the noise, on responses that are far from normal."""
 
+import warnings
+
 import numpy as np
 import pytensor.tensor as pt
 import pytest
@@ -68,6 +70,17 @@ def scores(seed):
 def test_a_score_has_the_sd_of_its_values(seed):
     model, _, sd = scores(seed)
     assert model.fit().summary().estimate["noise sd"] == pytest.approx(sd.mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_response_that_spreads_less_than_its_step_has_its_own_sd(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=1500)
+    mean = np.exp(0.5 * x - 1.5)
+    model = pmme.RegressionModel(rng.normal(x, 0.6), rng.poisson(mean), error=0.6)
+    with warnings.catch_warnings(action="ignore", category=pmme.DataWarning):
+        sd = model.fit().summary().estimate["noise sd"]
+    assert sd == pytest.approx(np.sqrt(mean).mean(), rel=0.15)
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ class CensoredOutcome(LocationOutcome):
         few = data.sketch()
         spread = Recording(censored=sides(few)[:, None]).filled(few.observed["y"][:, None])
         whole = super().of(family, covariates, replace(few, y=spread[:, 0]), support)
-        return replace(whole, rounding=lattice_step(few.observed["y"]) / whole.scale)
+        return replace(whole, rounding=lattice_step(few.observed["y"]))
 
     def columns(self, data: Observations) -> dict[str, FloatArray]:
         if data.y is None or Y_LIMITS not in data.known:

@@ -35,7 +35,7 @@ class LocationOutcome(Outcome):
 
     support: Support
     lean: Lean | None = None
-    #: The step to which y is rounded, as a score is, in its standardised units.
+    #: The step to which y is rounded, as a score is.
     rounding: float = 0.0
 
     roundable = True
@@ -49,11 +49,12 @@ class LocationOutcome(Outcome):
         tamed = np.clip(y, *np.quantile(y, _TAMED))
         tamed = tamed if np.ptp(tamed) else y
         shift, scale = float(tamed.mean()), float(tamed.std()) or 1.0
-        return replace(unscaled, shift=shift, scale=scale, rounding=lattice_step(y) / scale)
+        return replace(unscaled, shift=shift, scale=scale, rounding=lattice_step(y))
 
     @property
     def constants(self) -> dict[str, float]:
-        return super().constants | {LEAN: 0.0, "rounding": self.rounding}
+        # A step counts for no more than the sd of y, or it would leave the noise no spread to fit.
+        return super().constants | {LEAN: 0.0, "rounding": min(self.rounding / self.scale, 1.0)}
 
     @property
     def terms(self) -> tuple[Term, ...]:
