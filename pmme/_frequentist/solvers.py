@@ -81,7 +81,7 @@ class RegressionSolver(Solver):
         `working_density` has its values at the centres of equal cells, if the user gave one.
         """
         # 1. Fit the readings alone, then the curve by least squares on the mean that they imply.
-        calibration = self.calibration
+        calibration, units = self.calibration, self.problem.units
         # 2. Maximise the joint likelihood from there.
         mode = self.working_mode
         pooled = working_density is None and self.problem.spec.smoothing != 0
@@ -97,7 +97,7 @@ class RegressionSolver(Solver):
             )
             # 4. Pool the root with the calibration, unless the user asked for the paper's root.
             if pooled:
-                fit, details[ROOT_WEIGHT] = pool(fit, calibration.curve_fit, mode)
+                fit, details[ROOT_WEIGHT] = pool(fit, calibration.curve_fit, mode, units)
         return replace(complete(fit, calibration, mode), details=details)
 
     @property

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,7 +7,7 @@ from scipy import special, stats
 from simulate import GRID, confounded_data, rms, sine, sine_data, standard_errors
 
 import pmme
-from pmme._frequentist import mode
+from pmme._frequentist import mode, solvers
 from pmme._frequentist.regression import root
 from pmme._numerics import trust_region
 from pmme._splines.basis import Basis, even_knots
@@ -238,3 +240,20 @@ def test_the_calibration_settles_beside_a_surprising_event():
     y = np.r_[rng.logistic(x[:-1] - 3) > 0, False]
     model = pmme.RegressionModel(rng.normal(x, 0.5), y, error=0.5, family="bernoulli")
     assert model._splines._solver.calibration.converged
+
+
+def test_a_root_with_a_vast_variance_does_not_widen_the_default_fit(monkeypatch):
+    def errors():
+        rng = np.random.default_rng(0)
+        x = rng.normal(size=1000)
+        fit = pmme.RegressionModel(rng.normal(x, 0.5), rng.normal(np.tanh(x), 0.5), error=0.5).fit()
+        return np.ptp(fit.interval([-1.0, 0.0, 1.0]), axis=0)
+
+    def nearly_flat(*arguments):
+        fit, ridge = root.solve_equation(*arguments)
+        influence = replace(fit.influence, by_unit=100 * fit.influence.by_unit)
+        return replace(fit, influence=influence), ridge
+
+    usual = errors()
+    monkeypatch.setattr(solvers, "solve_equation", nearly_flat)
+    assert_allclose(errors(), usual, rtol=0.2)

@@ -22,6 +22,9 @@ from pmme._units.units import Units
 
 #: This is added to the mean of Hausman's statistic, which is near 0 if the fits are as precise.
 _SPARE_DOF = 2
+#: The root is weighed as if it were as precise as the mode. Its own variance is seldom over this
+#: many times the calibration's, unless the equation is nearly flat there, and then it may be vast.
+_NOISIEST = 2.0
 
 
 def trust_in(curve: FloatArray, calibration: CurveFit, mode: Mode) -> float:
@@ -29,11 +32,13 @@ def trust_in(curve: FloatArray, calibration: CurveFit, mode: Mode) -> float:
     return max(1.0, _hausman_ratio(calibration, mode, curve)) ** -2
 
 
-def pool(root: CurveFit, calibration: CurveFit, mode: Mode) -> tuple[CurveFit, float]:
+def pool(root: CurveFit, calibration: CurveFit, mode: Mode, units: Units) -> tuple[CurveFit, float]:
     """Give the pooled fit, and the trust: the factor by which the root's weight is scaled."""
-    trust = trust_in(root.point, calibration, mode)
     spline = mode.prior.slices["curve"]
     size = spline.stop - spline.start
+    of_each = (fit.influence.sandwich(units)[:size, :size] for fit in (root, calibration))
+    noisy, usual = ((mode.curvature[spline, spline] * variance).sum() for variance in of_each)
+    trust = trust_in(root.point, calibration, mode) * max(1.0, noisy / usual / _NOISIEST) ** -2
     of_root, of_calibration = mode.inverse[spline, spline], calibration.influence.by_penalty[spline]
     of_calibration = of_calibration[:, :size]
     weight = np.zeros((len(root.point), len(root.point)))
@@ -42,8 +47,8 @@ def pool(root: CurveFit, calibration: CurveFit, mode: Mode) -> tuple[CurveFit, f
     def between(first: Any, second: Any) -> Any:
         return second + (first - second) @ weight if np.ndim(second) else second
 
-    def refit(units: Units) -> FloatArray | None:
-        first, second = root.refit(units), calibration.refit(units)
+    def refit(other: Units) -> FloatArray | None:
+        first, second = root.refit(other), calibration.refit(other)
         return None if first is None or second is None else between(first, second)
 
     influences = vars(root.influence).values(), vars(calibration.influence).values()
